@@ -1,0 +1,86 @@
+// Package stats defines the figures that a mount reports. The JSON names are
+// a public interface. Counters run from the start of the mount.
+package stats
+
+// A Snapshot is everything that a mount reports at one moment.
+type Snapshot struct {
+	MountPoint    string      `json:"mount_point"`
+	UptimeSeconds float64     `json:"uptime_seconds"`
+	Reads         Reads       `json:"reads"`
+	RAM           Tier        `json:"ram"`
+	Flash         Flash       `json:"flash"`
+	Shared        *Shared     `json:"shared,omitempty"` // nil without a shared cache
+	Source        Source      `json:"source"`
+	Compression   Compression `json:"compression"`
+	Process       Process     `json:"process"`
+}
+
+// Reads counts what the kernel asked for. Reads that its page cache answers never arrive here.
+type Reads struct {
+	Requests int64 `json:"requests"`
+	Bytes    int64 `json:"bytes"`
+	Errors   int64 `json:"errors"`
+}
+
+// Tier holds the figures that the RAM and flash tiers share.
+type Tier struct {
+	Policy        string `json:"policy"`
+	CapacityBytes int64  `json:"capacity_bytes"` // 0 when the tier is off
+	UsedBytes     int64  `json:"used_bytes"`
+	Entries       int64  `json:"entries"`
+	Hits          int64  `json:"hits"`         // uses of a block that this tier supplied
+	Misses        int64  `json:"misses"`       // uses of a block that went on to a lower tier
+	ServedBytes   int64  `json:"served_bytes"` // file bytes that this tier supplied to readers
+}
+
+// Flash describes the flash tier.
+type Flash struct {
+	Tier
+	Directory          string  `json:"directory"`
+	Healthy            bool    `json:"healthy"`             // false while the disk is failing or stalled
+	InsertedBytes      int64   `json:"inserted_bytes"`      // stored size of new entries
+	WrittenBytes       int64   `json:"written_bytes"`       // all writes, with reinsertions, padding and indexes
+	WriteAmplification float64 `json:"write_amplification"` // written over inserted; 0 before the first write
+	Refused            int64   `json:"refused"`             // blocks that the admission filter turned away
+	DroppedWrites      int64   `json:"dropped_writes"`      // entries not kept because the disk was stalled or failing
+	Errors             int64   `json:"errors"`              // failed I/O and failed checksums
+}
+
+// Shared describes the shared tier.
+type Shared struct {
+	Address       string `json:"address"` // without the password
+	Reachable     bool   `json:"reachable"`
+	Hits          int64  `json:"hits"`       // blocks found
+	Misses        int64  `json:"misses"`     // blocks left to the source
+	ReadBytes     int64  `json:"read_bytes"` // stored size of the blocks found
+	WrittenBytes  int64  `json:"written_bytes"`
+	LeaseWaits    int64  `json:"lease_waits"` // blocks awaited because another machine was fetching them
+	DroppedWrites int64  `json:"dropped_writes"`
+	Errors        int64  `json:"errors"` // failed commands and damaged entries
+}
+
+// Source describes the traffic to the source.
+type Source struct {
+	Name           string  `json:"name"`
+	Reachable      bool    `json:"reachable"`
+	Requests       int64   `json:"requests"`
+	Bytes          int64   `json:"bytes"` // file bytes fetched
+	Errors         int64   `json:"errors"`
+	Answers        int64   `json:"answers"`         // requests that got a reply
+	LatencySeconds float64 `json:"latency_seconds"` // mean time to the first byte of those replies
+}
+
+// Compression counts the blocks packed since the start, whether they shrank or not.
+type Compression struct {
+	Codec       string  `json:"codec"`
+	PlainBytes  int64   `json:"plain_bytes"`
+	StoredBytes int64   `json:"stored_bytes"`
+	Ratio       float64 `json:"ratio"` // plain over stored; 0 before the first block
+}
+
+// Process describes the process that serves the mount.
+type Process struct {
+	PID        int   `json:"pid"`
+	Goroutines int   `json:"goroutines"`
+	Inodes     int64 `json:"inodes"` // that the kernel holds
+}
