@@ -1,0 +1,56 @@
+// Package disk is the narrow seam between the flash tier and its files, where
+// tests put in faults, and the alignment rules of direct I/O.
+package disk
+
+import (
+	"io"
+	"os"
+	"syscall"
+	"unsafe"
+
+	"github.com/ncw/directio"
+)
+
+// A File is safe for concurrent use, Close included.
+type File interface {
+	io.ReaderAt
+	io.WriterAt
+	io.Closer
+	Sync() error
+	Truncate(size int64) error
+}
+
+// An Opener opens a file with flags as for os.OpenFile, and for direct I/O if asked.
+type Opener func(path string, flag int, direct bool) (File, error)
+
+// Open is the Opener of the real disk. It creates files for their owner alone.
+func Open(path string, flag int, direct bool) (File, error) {
+	open := os.OpenFile
+	if direct {
+		open = directio.OpenFile
+	}
+	f, err := open(path, flag|syscall.O_NOFOLLOW, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	return f, nil
+}
+
+// Page is the alignment of offsets, lengths and memory in direct I/O.
+const Page = directio.BlockSize
+
+// RoundUp rounds n up to whole pages.
+func RoundUp[N int | int64](n N) N { return (n + Page - 1) / Page * Page }
+
+// Buffer returns aligned memory in which n bytes can be read from any offset.
+func Buffer(n int) []byte {
+	size := BufferSize(n)
+	// The allocator aligns large objects anyway, and AlignedBlock always spends a page on it.
+	if b := make([]byte, size); uintptr(unsafe.Pointer(&b[0]))%directio.AlignSize == 0 {
+		return b
+	}
+	return directio.AlignedBlock(size)
+}
+
+// BufferSize is the length of Buffer(n).
+func BufferSize(n int) int { return RoundUp(n) + Page }
