@@ -1,0 +1,332 @@
+package policy
+
+import (
+	"fmt"
+	"iter"
+	"math"
+)
+
+// A SegmentID names a real segment. It is never 0, counts up and is never reused.
+type SegmentID uint32
+
+// A Place says where an object's bytes are.
+type Place struct {
+	Segment      SegmentID
+	Offset, Size uint32
+}
+
+// An Object is one member of a segment, in the form to save for [Queue.Restore].
+type Object struct {
+	Key          Key
+	Offset, Size uint32
+	// Rank sums up the hits that the order of segments does not show yet, from
+	// 0 (none) to 255. Any policy can read what another wrote.
+	Rank uint8
+}
+
+// A Segment is a real segment, in the form to save for [Queue.Restore].
+type Segment struct {
+	ID SegmentID
+	// Class is how highly the policy holds the segment, from 1 to 255; 0 is unknown.
+	Class uint8
+}
+
+// QueueOptions configure [NewQueue].
+type QueueOptions struct {
+	// Policy is "ripq-slru-L", "ripq-gdsf-L" or "s3fifo".
+	Policy string
+	// Capacity is the value near which the caller keeps [Queue.Used].
+	Capacity int64
+	// SegmentSize is the length at which a segment is sealed. Together with the
+	// largest object it must stay under 4 GiB.
+	SegmentSize int64
+	// Admission turns on the filter behind [Queue.Admit].
+	Admission bool
+	// FirstSegment is the lowest id to hand out.
+	FirstSegment SegmentID
+	// Sealed, unless nil, is called once for each segment that stops being
+	// active, except by Release. Insert, Reinsert, Pad, Seal and Reclaim may call
+	// it, Insert and Reinsert even for the segment that they are about to return.
+	// It must not call the Queue.
+	Sealed func(SegmentID)
+}
+
+// A Queue is the flash tier's index and its order of eviction. Objects are
+// appended to active segments, and space is freed a whole segment at a time:
+// [Queue.Reclaim], then [Queue.Reinsert] for each survivor, then [Queue.Release].
+//
+// Find, Order, Objects, Used and Len change nothing.
+type Queue struct {
+	options  QueueOptions
+	index    index
+	segments segmentTable
+	byID     map[SegmentID]*segment
+	sections []*section // tail first; the order keeps them
+	order    order
+	filter   *admission // nil if off
+	nextID   SegmentID
+
+	used     int64 // sum of the real segments' lengths
+	live     int64 // sum of the objects' sizes
+	removed  int64 // sum of the real segments' removed bytes
+	fullMark int64 // used at the last Reclaim; 0 while the cache first fills
+}
+
+// An order is a flash policy: it arranges the Queue's sections and chooses
+// among them.
+type order interface {
+	// insert returns the section for a new object. A returning one is known by
+	// the admission filter to be in use.
+	insert(rec *record, returning bool) *section
+	hit(rec *record)
+	// victim returns the segment to reclaim, or nil if there is none.
+	victim() *segment
+	// survives judges an object of the segment that victim last returned.
+	survives(rec *record) bool
+	// reinsert returns the section for a survivor.
+	reinsert(rec *record) *section
+	// forget is called for every object that leaves the index.
+	forget(rec *record)
+
+	class(s *section) uint8
+	rank(rec *record) uint8
+	restoreSegment(class uint8) *section
+	restoreObject(rec *record, rank uint8)
+}
+
+// NewQueue returns an empty queue.
+func NewQueue(o QueueOptions) (*Queue, error) {
+	family, levels, err := parseFlashPolicy(o.Policy)
+	if err != nil {
+		return nil, err
+	}
+	if o.Capacity <= 0 || o.SegmentSize <= 0 || o.SegmentSize > math.MaxUint32 {
+		return nil, fmt.Errorf("cannot cut %d bytes into segments of %d: both must be positive, and a segment under 4 GiB", o.Capacity, o.SegmentSize)
+	}
+	if o.Sealed == nil {
+		o.Sealed = func(SegmentID) {}
+	}
+	q := &Queue{
+		options:  o,
+		segments: segmentTable{all: []*segment{nil}},
+		byID:     map[SegmentID]*segment{},
+		nextID:   max(1, o.FirstSegment),
+	}
+	switch family {
+	case "ripq-slru":
+		q.order = newSLRU(q, levels)
+	case "ripq-gdsf":
+		q.order = newGDSF(q, levels)
+	default:
+		q.order = newS3Logs(q)
+	}
+	if o.Admission {
+		q.filter = newAdmission(o.Capacity)
+	}
+	return q, nil
+}
+
+// Used returns the bytes of all real segments, dead objects and padding included.
+func (q *Queue) Used() int64 { return q.used }
+
+// Len returns the number of objects.
+func (q *Queue) Len() int { return q.index.len }
+
+// Find returns where an object is. It counts nothing.
+func (q *Queue) Find(key Key) (Place, bool) {
+	_, rec := q.index.find(key)
+	if rec == nil {
+		return Place{}, false
+	}
+	return Place{q.home(rec).id, rec.offset, rec.size}, true
+}
+
+// Hit counts one use of an object, if it is present.
+func (q *Queue) Hit(key Key) {
+	if _, rec := q.index.find(key); rec != nil {
+		if q.filter != nil {
+			q.filter.hit(rec)
+		}
+		q.order.hit(rec)
+	}
+}
+
+// Admit reports whether an object that missed is worth inserting. Call it once a
+// miss; Insert also works without it.
+func (q *Queue) Admit(key Key, size uint32) bool {
+	return q.filter == nil || q.hasRoom(size) || q.filter.admit(key, size, &q.index)
+}
+
+// hasRoom reports whether an object fits without displacing another. The gap that
+// each Reclaim opens in a full cache does not count.
+func (q *Queue) hasRoom(size uint32) bool {
+	limit := q.options.Capacity
+	if q.fullMark > 0 {
+		limit = min(limit, max(q.fullMark, limit/4*3)) - max(2*q.options.SegmentSize, limit/32)
+	}
+	return q.used-q.removed+int64(size) <= limit
+}
+
+// Insert appends an object to an active segment, and seals that if it has now
+// reached the segment size. It never evicts. An object with the same key is
+// removed first.
+func (q *Queue) Insert(key Key, size uint32) Place {
+	q.Remove(key)
+	r, rec := q.index.add(key)
+	rec.size = size
+	returning := q.filter != nil && q.filter.inserted(rec)
+	sec := q.order.insert(rec, returning)
+	q.live += int64(size)
+	return q.appendTo(sec, r)
+}
+
+// Pad records that an active segment's next offset is end, and seals it if that
+// reaches the segment size. It ignores any other segment.
+func (q *Queue) Pad(id SegmentID, end uint32) {
+	if seg := q.activeSegment(id); seg != nil && int64(end) > seg.length {
+		q.extend(seg, int64(end)-seg.length)
+	}
+}
+
+// Seal ends the appends to an active segment. It ignores any other segment.
+func (q *Queue) Seal(id SegmentID) {
+	if seg := q.activeSegment(id); seg != nil {
+		q.seal(seg.section)
+	}
+}
+
+// Remove forgets an object, if it is present. Its bytes stay in Used until its
+// segment is released.
+func (q *Queue) Remove(key Key) {
+	if r, rec := q.index.find(key); rec != nil {
+		q.home(rec).removed += int64(rec.size)
+		q.removed += int64(rec.size)
+		q.discard(r)
+	}
+}
+
+// Reclaim takes the segment at the tail out of the queue, sealing it if need be,
+// and evicts those of its objects that have not earned another stay. The
+// survivors, in offset order, can be found at their old place until they are
+// reinserted or the segment is released; any call may come in between. ok is
+// false if no segment is left.
+func (q *Queue) Reclaim() (id SegmentID, survivors []Key, ok bool) {
+	seg := q.order.victim()
+	if seg == nil {
+		return 0, nil, false
+	}
+	q.fullMark = max(1, q.used)
+	q.Seal(seg.id)
+	for r := seg.first; r != 0; {
+		rec := q.index.at(r)
+		next := rec.next
+		if q.order.survives(rec) {
+			survivors = append(survivors, rec.key)
+		} else {
+			if q.filter != nil {
+				q.filter.evicted(rec)
+			}
+			q.drop(r)
+		}
+		r = next
+	}
+	seg.detach()
+	return seg.id, survivors, true
+}
+
+// Reinsert moves a survivor of Reclaim to where its priority now is. It returns
+// false if the object has been removed, replaced or moved meanwhile.
+func (q *Queue) Reinsert(key Key) (Place, bool) {
+	r, rec := q.index.find(key)
+	if rec == nil || q.home(rec).section != nil {
+		return Place{}, false
+	}
+	sec := q.order.reinsert(rec)
+	q.unlink(rec)
+	return q.appendTo(sec, r), true
+}
+
+// Release forgets a segment and whatever is still in it. The segment may be in
+// any state, or unknown.
+func (q *Queue) Release(id SegmentID) {
+	seg := q.byID[id]
+	if seg == nil {
+		return
+	}
+	for seg.first != 0 {
+		q.discard(seg.first)
+	}
+	q.used -= seg.length
+	q.removed -= seg.removed
+	delete(q.byID, id)
+	q.segments.remove(seg)
+}
+
+// Order returns the real segments, tail first, active ones included. Those that
+// have been reclaimed but not released come first.
+func (q *Queue) Order() []Segment {
+	order := make([]Segment, 0, len(q.byID))
+	for _, seg := range q.segments.all[1:] {
+		if seg.id != 0 && seg.section == nil {
+			order = append(order, Segment{seg.id, 1})
+		}
+	}
+	for _, sec := range q.sections {
+		class := q.order.class(sec)
+		for _, seg := range sec.sealed {
+			if seg.id != 0 {
+				order = append(order, Segment{seg.id, class})
+			}
+		}
+		if sec.active != nil {
+			order = append(order, Segment{sec.active.id, class})
+		}
+	}
+	return order
+}
+
+// Objects yields a segment's live objects in offset order. The loop's body must
+// not change the queue.
+func (q *Queue) Objects(id SegmentID) iter.Seq[Object] {
+	return func(yield func(Object) bool) {
+		seg := q.byID[id]
+		if seg == nil {
+			return
+		}
+		for r := seg.first; r != 0; r = q.index.at(r).next {
+			rec := q.index.at(r)
+			if !yield(Object{rec.key, rec.offset, rec.size, q.order.rank(rec)}) {
+				return
+			}
+		}
+	}
+}
+
+// Restore adds a sealed segment from an earlier run. Call it at the start, tail
+// first. It skips keys that are present, and a segment whose id is 0 or known.
+// The segment counts in Used up to the end of its last object. What was saved
+// may come from another policy, and may exceed the capacity.
+func (q *Queue) Restore(s Segment, objects []Object) {
+	if s.ID == 0 || q.byID[s.ID] != nil {
+		return
+	}
+	q.nextID = max(q.nextID, s.ID+1)
+	seg := q.segments.add(s.ID)
+	q.byID[s.ID] = seg
+	q.order.restoreSegment(s.Class).adopt(seg)
+	for _, o := range inOffsetOrder(objects) {
+		seg.length = max(seg.length, int64(o.Offset)+int64(o.Size))
+		if _, rec := q.index.find(o.Key); rec != nil {
+			continue
+		}
+		r, rec := q.index.add(o.Key)
+		rec.offset, rec.size = o.Offset, o.Size
+		q.link(seg, r)
+		q.live += int64(o.Size)
+		if q.filter != nil {
+			q.filter.touch(rec)
+		}
+		q.order.restoreObject(rec, o.Rank)
+	}
+	q.used += seg.length
+}
