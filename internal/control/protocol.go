@@ -1,0 +1,87 @@
+// Package control is the channel between a running mount and the commands that
+// watch, warm and stop it.
+//
+// A mount listens on the abstract Unix socket "emberfs/MAJOR:MINOR/RANDOM". A
+// client takes the device number from the mount table and the whole name from
+// /proc/net/unix, so it needs no access to the mount, and no file is left
+// behind by a crash. Anyone can bind or dial such a name, so each side checks
+// the other's user first, and the random part keeps the name from being taken.
+//
+// A connection carries one request and its replies, in gob, which keeps file
+// names that are not UTF-8. Hanging up cancels the request.
+package control
+
+import (
+	"errors"
+	"net"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/emberfs/emberfs/internal/stats"
+)
+
+// Usage says how much of a path is cached, in file bytes before compression.
+type Usage struct{ Files, Bytes, RAMBytes, FlashBytes int64 }
+
+// Progress holds the running totals of one warm request.
+type Progress struct {
+	Files, Bytes, FetchedBytes int64
+	Path, Failure              string // set when a file has failed
+}
+
+// A Result is the outcome for one path of a request.
+type Result struct {
+	Usage
+	Failure string
+}
+
+type operation string
+
+const (
+	opStats  operation = "stats"
+	opCached operation = "cached"
+	opEvict  operation = "evict"
+	opWarm   operation = "warm" // answered by replies with Progress, and then the last
+	// opWatch is answered at once, and again when the cache has been saved. In
+	// between the client may send opStop.
+	opWatch operation = "watch"
+	opStop  operation = "stop"
+)
+
+type request struct {
+	Operation operation
+	Paths     []string // relative to the mount's root
+}
+
+type reply struct {
+	Failure  string
+	Progress *Progress
+	Stats    stats.Snapshot
+	Results  []Result // one for each path
+}
+
+func socketPrefix(device string) string { return "@emberfs/" + device + "/" }
+
+func mayControl(user, owner int) bool { return user == owner || user == 0 }
+
+// peerUser returns the user of the process at the other end.
+func peerUser(conn *net.UnixConn) (int, error) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	var peer *unix.Ucred
+	var peerErr error
+	err = raw.Control(func(fd uintptr) { peer, peerErr = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
+	if err = errors.Join(err, peerErr); err != nil {
+		return 0, err
+	}
+	return int(peer.Uid), nil
+}
+
+func failure(err error) string {
+	if err == nil {
+		return ""
+	}
+	return err.Error()
+}

@@ -1,0 +1,184 @@
+package control
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/gob"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/emberfs/emberfs/internal/stats"
+)
+
+const (
+	parallelPaths    = 16                     // of one cached or evict request
+	progressInterval = 100 * time.Millisecond // between replies that report no failure
+)
+
+// A Handler does the work of a mount. Paths are relative to its root.
+type Handler interface {
+	Stats() stats.Snapshot
+	Cached(ctx context.Context, path string) (Usage, error)
+	Evict(ctx context.Context, path string) (Usage, error)
+	// Warm calls progress from one goroutine at a time.
+	Warm(ctx context.Context, paths []string, progress func(Progress)) error
+}
+
+// A Server answers the owner of a mount, and root.
+type Server struct {
+	handler  Handler
+	owner    int
+	listener *net.UnixListener
+	onStop   func()
+
+	ctx      context.Context // ends at Shutdown
+	cancel   context.CancelFunc
+	working  sync.WaitGroup // the accept loop, and connections that may call the handler
+	watching sync.WaitGroup // connections that wait for saved
+
+	saved   chan struct{}
+	saveErr error // set before saved is closed
+}
+
+// Listen serves the mount on device. It calls onStop when a client asks the mount to end.
+func Listen(device string, handler Handler, onStop func()) (*Server, error) {
+	listener, err := net.ListenUnix("unix", &net.UnixAddr{Net: "unix", Name: socketPrefix(device) + rand.Text()})
+	if err != nil {
+		return nil, fmt.Errorf("cannot open the control socket: %w; allow this process to use Unix sockets", err)
+	}
+	s := &Server{handler: handler, owner: os.Getuid(), listener: listener, onStop: onStop, saved: make(chan struct{})}
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	s.working.Go(s.accept)
+	return s, nil
+}
+
+// Shutdown cancels the requests under way, calls save once the handler is no
+// longer in use, and passes the result to the clients that wait for it.
+func (s *Server) Shutdown(save func() error) error {
+	s.cancel()
+	s.listener.Close()
+	s.working.Wait()
+	s.saveErr = save()
+	close(s.saved)
+	s.watching.Wait()
+	return s.saveErr
+}
+
+func (s *Server) accept() {
+	for {
+		conn, err := s.listener.AcceptUnix()
+		switch {
+		case errors.Is(err, net.ErrClosed):
+			return
+		case err != nil:
+			time.Sleep(100 * time.Millisecond) // out of descriptors, for now
+		case s.admits(conn):
+			s.working.Go(func() { s.serve(conn) })
+		default:
+			conn.Close()
+		}
+	}
+}
+
+func (s *Server) admits(conn *net.UnixConn) bool {
+	user, err := peerUser(conn)
+	return err == nil && mayControl(user, s.owner)
+}
+
+func (s *Server) serve(conn *net.UnixConn) {
+	ctx, cancel := context.WithCancel(s.ctx)
+	defer cancel()
+	// Closing also frees a write to a client that has stopped reading.
+	keepOpen := context.AfterFunc(ctx, func() { conn.Close() })
+	in, out := gob.NewDecoder(conn), gob.NewEncoder(conn)
+	var req request
+	if in.Decode(&req) != nil {
+		return
+	}
+	if req.Operation == opWatch {
+		if keepOpen() {
+			s.watching.Go(func() { s.watch(conn, in, out) })
+		}
+		return
+	}
+	go func() {
+		_ = in.Decode(&request{}) // returns when the client hangs up
+		cancel()
+	}()
+	send := func(r reply) {
+		if ctx.Err() != nil || out.Encode(r) != nil {
+			cancel()
+		}
+	}
+	send(s.answer(ctx, req, send))
+}
+
+func (s *Server) answer(ctx context.Context, req request, send func(reply)) reply {
+	switch req.Operation {
+	case opStats:
+		return reply{Stats: s.handler.Stats()}
+	case opCached:
+		return reply{Results: forEach(ctx, req.Paths, s.handler.Cached)}
+	case opEvict:
+		return reply{Results: forEach(ctx, req.Paths, s.handler.Evict)}
+	case opWarm:
+		return reply{Failure: failure(s.warm(ctx, req.Paths, send))}
+	}
+	return reply{Failure: fmt.Sprintf("the running mount is of a version that does not know %q; mount it again", req.Operation)}
+}
+
+func forEach(ctx context.Context, paths []string, do func(context.Context, string) (Usage, error)) []Result {
+	results := make([]Result, len(paths))
+	var group errgroup.Group
+	group.SetLimit(parallelPaths)
+	for i := 0; i < len(paths) && ctx.Err() == nil; i++ {
+		group.Go(func() error {
+			usage, err := do(ctx, paths[i])
+			results[i] = Result{usage, failure(err)}
+			return nil
+		})
+	}
+	_ = group.Wait() // each failure is in its result
+	return results
+}
+
+func (s *Server) warm(ctx context.Context, paths []string, send func(reply)) error {
+	var totals Progress
+	var sent time.Time
+	err := s.handler.Warm(ctx, paths, func(p Progress) {
+		totals = Progress{Files: p.Files, Bytes: p.Bytes, FetchedBytes: p.FetchedBytes}
+		if p.Failure != "" || time.Since(sent) >= progressInterval {
+			send(reply{Progress: &p})
+			sent = time.Now()
+		}
+	})
+	send(reply{Progress: &totals})
+	return err
+}
+
+func (s *Server) watch(conn *net.UnixConn, in *gob.Decoder, out *gob.Encoder) {
+	defer conn.Close()
+	if out.Encode(reply{}) != nil {
+		return
+	}
+	gone := make(chan struct{})
+	go func() {
+		defer close(gone)
+		for req := (request{}); in.Decode(&req) == nil; {
+			if req.Operation == opStop {
+				s.onStop()
+			}
+		}
+	}()
+	select {
+	case <-s.saved:
+		_ = out.Encode(reply{Failure: failure(s.saveErr)}) // the client may have left
+	case <-gone:
+	}
+}
