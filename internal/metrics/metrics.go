@@ -1,0 +1,127 @@
+// Package metrics serves a mount's figures to Prometheus. Their names are a
+// public interface.
+package metrics
+
+import (
+	"net"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/emberfs/emberfs/internal/stats"
+)
+
+const namespace = "emberfs"
+
+// Serve answers GET /metrics on listener until stop is called.
+func Serve(listener net.Listener, snapshot func() stats.Snapshot) (stop func()) {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collector(snapshot), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{Namespace: namespace}))
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{DisableCompression: true}))
+	server := &http.Server{Handler: mux, ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 5 * time.Minute}
+	go func() { _ = server.Serve(listener) }() // it retries by itself, and ends at Close
+	return func() { server.Close() }
+}
+
+// A collector takes one snapshot for each scrape.
+type collector func() stats.Snapshot
+
+func (c collector) Describe(out chan<- *prometheus.Desc) { prometheus.DescribeByCollect(c, out) }
+
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	s, w := c(), writer{out: out}
+	w.with(prometheus.Labels{
+		"mount_point": valid(s.MountPoint), "source": valid(s.Source.Name),
+		"ram_policy": s.RAM.Policy, "flash_policy": s.Flash.Policy, "compression": s.Compression.Codec,
+	}).gauge("info", "Describes the mount; always 1.", 1)
+	w.add("uptime_seconds", "Time since the mount started.", prometheus.GaugeValue, s.UptimeSeconds)
+	w.gauge("goroutines", "Goroutines in the process.", int64(s.Process.Goroutines))
+	w.gauge("inodes", "Inodes that the kernel holds.", s.Process.Inodes)
+
+	w.counter("reads_total", "Reads that the kernel asked for.", s.Reads.Requests)
+	w.counter("read_bytes_total", "Bytes that the kernel asked for.", s.Reads.Bytes)
+	w.counter("read_errors_total", "Reads that failed.", s.Reads.Errors)
+
+	w.tier("ram", s.RAM)
+	w.tier("flash", s.Flash.Tier)
+	w.state("flash_healthy", "0 while the cache's disk is failing or stalled.", s.Flash.Healthy)
+	w.counter("flash_inserted_bytes_total", "Stored size of new entries.", s.Flash.InsertedBytes)
+	w.counter("flash_written_bytes_total", "All writes, with reinsertions, padding and indexes.", s.Flash.WrittenBytes)
+	w.counter("flash_refused_total", "Blocks that the admission filter turned away.", s.Flash.Refused)
+	w.counter("flash_dropped_writes_total", "Entries not kept because the disk was stalled or failing.", s.Flash.DroppedWrites)
+	w.counter("flash_errors_total", "Failed I/O and failed checksums.", s.Flash.Errors)
+
+	w.counter("compression_plain_bytes_total", "Size of blocks before compression.", s.Compression.PlainBytes)
+	w.counter("compression_stored_bytes_total", "Size of blocks after compression.", s.Compression.StoredBytes)
+
+	w.source(s.Source)
+	if s.Shared != nil {
+		w.shared(*s.Shared)
+	}
+}
+
+// A writer sends metrics that have the same labels.
+type writer struct {
+	out    chan<- prometheus.Metric
+	labels prometheus.Labels
+}
+
+func (w writer) tier(name string, t stats.Tier) {
+	w = w.with(prometheus.Labels{"tier": name})
+	w.gauge("cache_capacity_bytes", "The tier's limit; 0 when it is off.", t.CapacityBytes)
+	w.gauge("cache_used_bytes", "Space that the tier uses.", t.UsedBytes)
+	w.gauge("cache_entries", "Entries in the tier.", t.Entries)
+	w.counter("cache_hits_total", "Uses of a block that the tier supplied.", t.Hits)
+	w.counter("cache_misses_total", "Uses of a block that went on to a lower tier.", t.Misses)
+	w.counter("cache_served_bytes_total", "File bytes that the tier supplied.", t.ServedBytes)
+}
+
+func (w writer) source(s stats.Source) {
+	w.state("source_reachable", "0 while the source is down.", s.Reachable)
+	w.counter("source_requests_total", "Requests sent, retries included.", s.Requests)
+	w.counter("source_bytes_total", "File bytes fetched.", s.Bytes)
+	w.counter("source_errors_total", "Requests that failed.", s.Errors)
+	latency := prometheus.NewDesc(namespace+"_source_latency_seconds", "Time to the first byte of a reply.", nil, nil)
+	w.out <- prometheus.MustNewConstSummary(latency, uint64(s.Answers), s.LatencySeconds*float64(s.Answers), nil)
+}
+
+func (w writer) shared(s stats.Shared) {
+	w.state("shared_reachable", "0 while the shared cache is down.", s.Reachable)
+	w.counter("shared_hits_total", "Blocks found in the shared cache.", s.Hits)
+	w.counter("shared_misses_total", "Blocks left to the source.", s.Misses)
+	w.counter("shared_read_bytes_total", "Stored size of the blocks found.", s.ReadBytes)
+	w.counter("shared_written_bytes_total", "Stored size of the blocks written.", s.WrittenBytes)
+	w.counter("shared_lease_waits_total", "Blocks awaited because another machine was fetching them.", s.LeaseWaits)
+	w.counter("shared_dropped_writes_total", "Blocks not written to the shared cache.", s.DroppedWrites)
+	w.counter("shared_errors_total", "Failed commands and damaged entries.", s.Errors)
+}
+
+func (w writer) with(labels prometheus.Labels) writer { return writer{w.out, labels} }
+
+func (w writer) counter(name, help string, value int64) {
+	w.add(name, help, prometheus.CounterValue, float64(value))
+}
+
+func (w writer) gauge(name, help string, value int64) {
+	w.add(name, help, prometheus.GaugeValue, float64(value))
+}
+
+func (w writer) state(name, help string, good bool) {
+	var value int64
+	if good {
+		value = 1
+	}
+	w.gauge(name, help, value)
+}
+
+func (w writer) add(name, help string, kind prometheus.ValueType, value float64) {
+	w.out <- prometheus.MustNewConstMetric(prometheus.NewDesc(namespace+"_"+name, help, nil, w.labels), kind, value)
+}
+
+// valid makes a path fit for a label, which must be UTF-8.
+func valid(path string) string { return strings.ToValidUTF8(path, "\uFFFD") }
