@@ -38,6 +38,11 @@ func run(args []string, stdout, stderr io.Writer) int {
 	return 1
 }
 
+// errReported fails a command that has already said what went wrong.
+var errReported = errors.New("see the errors above")
+
+const statusInterrupted = 130 // as shells report SIGINT
+
 // An exitError ends the program with a status other than 1.
 type exitError struct {
 	error

@@ -1,6 +1,7 @@
 package cmd
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -40,7 +41,7 @@ func unknownCommand(app *cli.App, name string) error {
 		return fmt.Errorf("%s comes before any command; start with the command, as in 'emberfs mount [flags] SOURCE MOUNTPOINT'", name)
 	}
 	if strings.Contains(name, "/") {
-		return fmt.Errorf("the command is missing; to mount, run 'emberfs mount SOURCE MOUNTPOINT'")
+		return errors.New("the command is missing; to mount, run 'emberfs mount SOURCE MOUNTPOINT'")
 	}
 	var names []string
 	for _, command := range app.Commands {
@@ -50,6 +51,12 @@ func unknownCommand(app *cli.App, name string) error {
 		return fmt.Errorf("unknown command %q; did you mean %q?", name, near)
 	}
 	return fmt.Errorf("unknown command %q; the commands are %s", name, strings.Join(names, ", "))
+}
+
+// wrongArguments does not repeat the arguments, since one may hold a password.
+func wrongArguments(c *cli.Context, wanted string) error {
+	return fmt.Errorf("%s takes %s, but got %s; write 'emberfs %s %s'",
+		c.Command.Name, wanted, counted(int64(c.NArg()), "argument"), c.Command.Name, c.Command.ArgsUsage)
 }
 
 // flagsFirst moves a command's flags in front of its arguments.
@@ -73,7 +80,7 @@ func flagsFirst(command *cli.Command, args []string) ([]string, error) {
 		flag := findFlag(command.Flags, name)
 		switch {
 		case flag == nil:
-			if near := nearest(name, flagNames(command.Flags)); near != "" {
+			if near := nearestFlag(name, command.Flags); near != "" {
 				return nil, fmt.Errorf("unknown flag %s; did you mean %s?", typed, dashed(near))
 			}
 			return nil, fmt.Errorf("unknown flag %s; see 'emberfs %s --help'", typed, command.Name)
@@ -88,6 +95,10 @@ func flagsFirst(command *cli.Command, args []string) ([]string, error) {
 			return nil, fmt.Errorf("%s needs a value: write %s %s", typed, typed, placeholder(flag))
 		default:
 			value, args = args[0], args[1:]
+		}
+		if last := slices.IndexFunc(flags, func(f string) bool { return strings.HasPrefix(f, "--o=") }); name == "o" && last >= 0 {
+			flags[last] += "," + value // as in mount(8), lists of options add up
+			continue
 		}
 		flags = append(flags, "--"+flag.Names()[0]+"="+value)
 	}
@@ -115,6 +126,19 @@ func flagNames(flags []cli.Flag) []string {
 		names = append(names, flag.Names()[0])
 	}
 	return names
+}
+
+// foreignFlags maps flags of rclone and Mountpoint to ours, where spelling is no guide.
+var foreignFlags = map[string]string{
+	"vfs-cache-max-size": "flash-size", "max-cache-size": "flash-size", "cache-size": "flash-size",
+	"dir-cache-time": "metadata-ttl", "no-sign-request": "anonymous", "debug": "log-level", "verbose": "log-level",
+}
+
+func nearestFlag(typed string, flags []cli.Flag) string {
+	if ours := foreignFlags[typed]; findFlag(flags, ours) != nil {
+		return ours
+	}
+	return nearest(strings.TrimPrefix(typed, "s3-"), flagNames(flags))
 }
 
 // nearest returns the name that typed was most likely meant to be, or "" if none is close.

@@ -3,9 +3,14 @@ package cmd
 import (
 	"fmt"
 	"io"
+	"os"
 	"strconv"
 	"strings"
+	"time"
 	"unicode/utf8"
+
+	"github.com/dustin/go-humanize"
+	"golang.org/x/term"
 )
 
 // complain prints an error as one line.
@@ -27,4 +32,39 @@ func printable(text string) string {
 		text = text[size:]
 	}
 	return out.String()
+}
+
+func isTerminal(w io.Writer) bool {
+	file, ok := w.(*os.File)
+	return ok && term.IsTerminal(int(file.Fd()))
+}
+
+func count(n int64) string { return humanize.Comma(n) }
+
+// counted returns "1 file" or "2,000 files".
+func counted(n int64, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return count(n) + " " + noun
+}
+
+// percent rounds down, so that 100% means all.
+func percent(part, whole int64) string {
+	if whole <= 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%d%%", int(100*(float64(part)/float64(whole))+1e-13))
+}
+
+// elapsed writes a time with the precision that suits its length.
+func elapsed(d time.Duration) string {
+	const day = 24 * time.Hour
+	switch {
+	case d < time.Minute:
+		return fmt.Sprintf("%.1fs", d.Seconds())
+	case d < day:
+		return d.Truncate(time.Second).String()
+	}
+	return fmt.Sprintf("%dd%dh", d/day, d%day/time.Hour)
 }

@@ -1,0 +1,113 @@
+package cmd
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/emberfs/emberfs/internal/control"
+	"github.com/emberfs/emberfs/internal/units"
+)
+
+func cachedCommand() *cli.Command {
+	return &cli.Command{
+		Name:      "cached",
+		Usage:     "show how much of each path is in which tier",
+		ArgsUsage: "PATH...",
+		Description: `Sizes are those of the files, before compression. A block may be in both tiers.
+
+Example:
+  emberfs cached ~/data/train ~/data/test`,
+		Flags: []cli.Flag{
+			&cli.BoolFlag{Name: "json", Usage: "print a JSON array with one object a path"},
+			fromFileFlag(),
+		},
+		Action: runCached,
+	}
+}
+
+// A pathUsage is one row of the answer. The JSON names are a public interface.
+type pathUsage struct {
+	Path       string `json:"path"`
+	Files      int64  `json:"files"`
+	Bytes      int64  `json:"bytes"`
+	RAMBytes   int64  `json:"ram_bytes"`
+	FlashBytes int64  `json:"flash_bytes"`
+}
+
+func runCached(c *cli.Context) error {
+	failed := &failures{out: c.App.ErrWriter}
+	rows, err := askAbout(c, (*control.Client).Cached, failed)
+	if err != nil {
+		return err
+	}
+	if c.Bool("json") {
+		if err := printJSON(c.App.Writer, rows); err != nil {
+			return err
+		}
+	} else if len(rows) > 0 {
+		printUsage(c.App.Writer, rows)
+	}
+	return failed.err()
+}
+
+// askAbout puts one question about each of a command's paths to its mount.
+func askAbout(c *cli.Context, ask func(*control.Client, context.Context, []string) ([]control.Result, error), failed *failures) ([]pathUsage, error) {
+	paths, err := pathsOf(c)
+	if err != nil {
+		return nil, err
+	}
+	batches, err := findBatches(c.Context, paths, failed)
+	if err != nil {
+		return nil, err
+	}
+	rows := []pathUsage{}
+	for _, b := range batches {
+		results, err := ask(b.client, c.Context, b.inner)
+		if err != nil {
+			return nil, err
+		}
+		for i, r := range results {
+			if r.Failure != "" {
+				failed.addPath(b.typed[i], r.Failure)
+			} else {
+				rows = append(rows, pathUsage{b.typed[i], r.Files, r.Bytes, r.RAMBytes, r.FlashBytes})
+			}
+		}
+	}
+	return rows, nil
+}
+
+func totalUsage(rows []pathUsage) pathUsage {
+	total := pathUsage{Path: "total"}
+	for _, row := range rows {
+		total.Files += row.Files
+		total.Bytes += row.Bytes
+		total.RAMBytes += row.RAMBytes
+		total.FlashBytes += row.FlashBytes
+	}
+	return total
+}
+
+func printUsage(w io.Writer, rows []pathUsage) {
+	if len(rows) > 1 {
+		rows = append(rows, totalUsage(rows))
+	}
+	const format = "%9s  %9s  %14s  %14s  %s\n"
+	fmt.Fprintf(w, format, "FILES", "SIZE", "IN RAM", "ON FLASH", "PATH")
+	for _, row := range rows {
+		share := func(part int64) string {
+			return fmt.Sprintf("%s %4s", units.FormatBytes(part), percent(part, row.Bytes))
+		}
+		fmt.Fprintf(w, format, count(row.Files), units.FormatBytes(row.Bytes), share(row.RAMBytes), share(row.FlashBytes), printable(row.Path))
+	}
+}
+
+func printJSON[T any](w io.Writer, value T) error {
+	encoder := json.NewEncoder(w)
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(value)
+}

@@ -1,0 +1,81 @@
+package cmd
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/emberfs/emberfs/internal/stats"
+	"github.com/emberfs/emberfs/internal/units"
+)
+
+// statsScreen lays a snapshot out for 80 columns by 24 lines. Given an earlier
+// snapshot, it adds the rates since then.
+func statsScreen(s stats.Snapshot, before *stats.Snapshot) string {
+	var out strings.Builder
+	line := func(label, format string, args ...any) {
+		fmt.Fprintf(&out, "%-13s%s\n", label, printable(fmt.Sprintf(format, args...)))
+	}
+	size := units.FormatBytes
+
+	line("Mount", "%s, up %s, process %d", s.MountPoint, elapsed(seconds(s.UptimeSeconds)), s.Process.PID)
+	line("Reads", "%s, %s, %s", counted(s.Reads.Requests, "request"), size(s.Reads.Bytes), counted(s.Reads.Errors, "error"))
+
+	const row = "%-6s %-12s %19s %14s %8s %10s\n"
+	fmt.Fprintf(&out, "\n"+row, "Tier", "Policy", "Used", "Hits", "Hit rate", "Served")
+	tier := func(name string, t stats.Tier) {
+		if t.CapacityBytes == 0 {
+			fmt.Fprintf(&out, "%-6s off\n", name)
+			return
+		}
+		fmt.Fprintf(&out, row, name, t.Policy, size(t.UsedBytes)+" / "+size(t.CapacityBytes), count(t.Hits), percent(t.Hits, t.Hits+t.Misses), size(t.ServedBytes))
+	}
+	tier("RAM", s.RAM)
+	tier("Flash", s.Flash.Tier)
+	out.WriteString("\n")
+
+	line("Source", "%s, %s", s.Source.Name, choose(s.Source.Reachable, "reachable", "UNREACHABLE"))
+	line("", "%s, %s fetched, %s, latency %s", counted(s.Source.Requests, "request"), size(s.Source.Bytes),
+		counted(s.Source.Errors, "error"), latency(s.Source.LatencySeconds, s.Source.Answers))
+	if shared := s.Shared; shared != nil {
+		line("Shared", "%s, %s", shared.Address, choose(shared.Reachable, "reachable", "UNREACHABLE"))
+		line("", "%s (%s), %s read, %s written, %s", counted(shared.Hits, "hit"), percent(shared.Hits, shared.Hits+shared.Misses),
+			size(shared.ReadBytes), size(shared.WrittenBytes), counted(shared.Errors, "error"))
+	}
+	if f := s.Flash; f.CapacityBytes > 0 {
+		line("Flash", "%s, %s", f.Directory, choose(f.Healthy, "healthy", "FAILING"))
+		line("", "%s written, write amplification %s", size(f.WrittenBytes), ratio(f.WriteAmplification))
+		line("", "%s not admitted, %s, %s", counted(f.Refused, "block"), counted(f.DroppedWrites, "dropped write"), counted(f.Errors, "error"))
+	}
+	line("Compression", "%s, ratio %s (%s stored as %s)", s.Compression.Codec, ratio(s.Compression.Ratio),
+		size(s.Compression.PlainBytes), size(s.Compression.StoredBytes))
+
+	if before != nil && s.UptimeSeconds > before.UptimeSeconds {
+		b := *before
+		rate := func(now, then int64) int64 { return int64(float64(now-then)/(s.UptimeSeconds-b.UptimeSeconds) + 0.5) }
+		answers := s.Source.Answers - b.Source.Answers
+		waited := s.Source.LatencySeconds*float64(s.Source.Answers) - b.Source.LatencySeconds*float64(b.Source.Answers)
+		out.WriteString("\n")
+		line("Reading", "%s/s in %s requests/s: RAM %s/s, flash %s/s", size(rate(s.Reads.Bytes, b.Reads.Bytes)), count(rate(s.Reads.Requests, b.Reads.Requests)),
+			size(rate(s.RAM.ServedBytes, b.RAM.ServedBytes)), size(rate(s.Flash.ServedBytes, b.Flash.ServedBytes)))
+		line("Fetching", "%s/s in %s requests/s, %s errors/s, latency %s", size(rate(s.Source.Bytes, b.Source.Bytes)), count(rate(s.Source.Requests, b.Source.Requests)),
+			count(rate(s.Source.Errors, b.Source.Errors)), latency(waited/float64(max(answers, 1)), answers))
+		line("Writing", "%s/s to flash", size(rate(s.Flash.WrittenBytes, b.Flash.WrittenBytes)))
+	}
+	return out.String()
+}
+
+func seconds(s float64) time.Duration { return time.Duration(s * float64(time.Second)) }
+
+func latency(mean float64, answers int64) string {
+	return choose(answers > 0, fmt.Sprintf("%.1f ms", mean*1000), "-")
+}
+
+func ratio(r float64) string { return choose(r > 0, fmt.Sprintf("%.2f", r), "-") }
+
+func choose(condition bool, yes, no string) string {
+	if condition {
+		return yes
+	}
+	return no
+}

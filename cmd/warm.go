@@ -1,0 +1,172 @@
+package cmd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"github.com/schollz/progressbar/v3"
+	"github.com/urfave/cli/v2"
+
+	"github.com/emberfs/emberfs/internal/control"
+	"github.com/emberfs/emberfs/internal/units"
+)
+
+func warmCommand() *cli.Command {
+	return &cli.Command{
+		Name:      "warm",
+		Usage:     "fetch files and folders into the flash tier",
+		ArgsUsage: "PATH...",
+		Description: `What is cached already is skipped, so an interrupted run can be repeated.
+Symbolic links inside a folder are not followed.
+
+Examples:
+  emberfs warm ~/data/train
+  find ~/data -name '*.parquet' | emberfs warm --from-file -`,
+		Flags:  []cli.Flag{fromFileFlag()},
+		Action: runWarm,
+	}
+}
+
+func runWarm(c *cli.Context) error {
+	paths, err := pathsOf(c)
+	if err != nil {
+		return err
+	}
+	ctx, stop := signal.NotifyContext(c.Context, os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	started := time.Now()
+	w := &warmer{failed: &failures{out: c.App.ErrWriter}, stderr: c.App.ErrWriter}
+	err = w.warm(ctx, paths)
+	switch {
+	case ctx.Err() != nil:
+		return exitError{fmt.Errorf("interrupted after fetching %s; run the command again to go on", units.FormatBytes(w.done.FetchedBytes)), statusInterrupted}
+	case err != nil:
+		return err
+	case w.done.Files > 0 || w.failed.count == 0:
+		fmt.Fprintf(c.App.Writer, "warmed %s (%s) in %s; fetched %s\n", counted(w.done.Files, "file"),
+			units.FormatBytes(w.done.Bytes), elapsed(time.Since(started)), units.FormatBytes(w.done.FetchedBytes))
+	}
+	return w.failed.err()
+}
+
+type warmer struct {
+	failed *failures
+	stderr io.Writer
+	done   control.Progress // summed over the mounts
+}
+
+func (w *warmer) warm(ctx context.Context, paths []string) error {
+	batches, err := findBatches(ctx, paths, w.failed)
+	if err != nil {
+		return err
+	}
+	var total int64
+	for _, b := range batches {
+		size, err := w.measure(ctx, b)
+		if err != nil {
+			return err
+		}
+		total += size
+	}
+	bar := w.newBar(total, "warming")
+	defer clearBar(bar)
+	for _, b := range batches {
+		if err := w.fetch(ctx, b, bar); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// measure returns the size of a batch, and warns if it will not fit. It drops
+// the paths that another one of the batch contains.
+func (w *warmer) measure(ctx context.Context, b *batch) (int64, error) {
+	figures, err := b.client.Stats(ctx)
+	if err != nil {
+		return 0, err
+	}
+	capacity := figures.Flash.CapacityBytes
+	if capacity == 0 {
+		return 0, fmt.Errorf("the mount at %s has no flash tier to warm; mount it with a --flash-size above 0", b.mount.Point)
+	}
+	b.inner = outermost(b.inner)
+	b.typed = nil
+	spinner := w.newBar(-1, "listing")
+	results, err := b.client.Cached(ctx, b.inner)
+	clearBar(spinner)
+	var size int64
+	for _, r := range results {
+		size += r.Bytes // a path that failed will fail again, and be reported then
+	}
+	if size > capacity {
+		complain(w.stderr, fmt.Errorf("warning: %s will not fit in the %s of flash unless it compresses well; warm less, or mount with a larger --flash-size",
+			units.FormatBytes(size), units.FormatBytes(capacity)))
+	}
+	return size, err
+}
+
+// outermost returns paths without those that are repeated or lie in another of them.
+func outermost(paths []string) []string {
+	given, taken := map[string]bool{}, map[string]bool{}
+	for _, path := range paths {
+		given[path] = true
+	}
+	if given[""] {
+		return []string{""}
+	}
+	var kept []string
+	for _, path := range paths {
+		covered := taken[path]
+		for dir := filepath.Dir(path); dir != "." && !covered; dir = filepath.Dir(dir) {
+			covered = given[dir]
+		}
+		if !covered {
+			kept, taken[path] = append(kept, path), true
+		}
+	}
+	return kept
+}
+
+func (w *warmer) fetch(ctx context.Context, b *batch, bar *progressbar.ProgressBar) error {
+	before, failedBefore := w.done, w.failed.count
+	err := b.client.Warm(ctx, b.inner, func(p control.Progress) {
+		w.done = control.Progress{Files: before.Files + p.Files, Bytes: before.Bytes + p.Bytes, FetchedBytes: before.FetchedBytes + p.FetchedBytes}
+		if p.Failure != "" {
+			_ = bar.Clear() // a bar that cannot be drawn is no failure
+			w.failed.addPath(b.mount.Outer(p.Path), p.Failure)
+		}
+		_ = bar.Set64(min(w.done.Bytes, bar.GetMax64())) // files may have grown
+	})
+	if _, fromMount := errors.AsType[control.Failure](err); fromMount && w.failed.count > failedBefore {
+		return nil // it only sums up the failures above
+	}
+	return err
+}
+
+// newBar returns a bar that draws only on a terminal. With a total of -1 it is a spinner.
+func (w *warmer) newBar(total int64, label string) *progressbar.ProgressBar {
+	if total == 0 || !isTerminal(w.stderr) {
+		return progressbar.NewOptions64(1, progressbar.OptionSetWriter(io.Discard), progressbar.OptionSetVisibility(false))
+	}
+	options := []progressbar.Option{
+		progressbar.OptionSetWriter(w.stderr), progressbar.OptionSetDescription(label),
+		progressbar.OptionThrottle(100 * time.Millisecond), progressbar.OptionClearOnFinish(),
+	}
+	if total > 0 {
+		options = append(options, progressbar.OptionShowBytes(true), progressbar.OptionUseIECUnits(true),
+			progressbar.OptionShowCount(), progressbar.OptionSetWidth(20))
+	}
+	return progressbar.NewOptions64(total, options...)
+}
+
+func clearBar(bar *progressbar.ProgressBar) {
+	_ = bar.Finish() // a bar that cannot be drawn is no failure
+	_ = bar.Clear()
+}
