@@ -186,9 +186,9 @@ func TestFlappingNodeIsLeftAloneForLonger(t *testing.T) {
 	m := &machine{t: t}
 	h := newHealth(slog.New(slog.NewTextHandler(m, nil)), "hunter2")
 	n, now := h.node("a"), time.Now()
-	for _, seconds := range []time.Duration{1, 2, 4, 8, 16, 30} {
+	for _, seconds := range []int{1, 2, 4, 8, 16, 30} {
 		h.fail(n, "key", errors.New("unknown command AUTH hunter2"), now)
-		now = now.Add(seconds * time.Second)
+		now = now.Add(time.Duration(seconds) * time.Second)
 		if len(h.due(now.Add(-time.Millisecond))) != 0 || h.due(now)[n] != "key" {
 			t.Errorf("the probe was not due after %d s", seconds)
 		}

@@ -5,6 +5,8 @@ import (
 	"context"
 	"log/slog"
 	"math/rand/v2"
+	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -228,4 +230,30 @@ func TestDamageIsReplaced(t *testing.T) {
 		t.Errorf("missing %v, %d keys left, %+v", missing, left, got)
 	}
 	m.awaitService(1, len(keys))
+}
+
+func TestDocumentedACLIsEnough(t *testing.T) {
+	t.Parallel()
+	page, err := os.ReadFile("../../docs/shared-cache.md")
+	must(t, err)
+	var setUser []any
+	for _, word := range strings.Fields(regexp.MustCompile(`ACL SETUSER .*`).FindString(string(page))) {
+		setUser = append(setUser, word)
+	}
+	c := redistest.StartCluster(t, redistest.Options{})
+	for _, s := range c.Nodes {
+		must(t, s.Client.Do(t.Context(), setUser...).Err())
+	}
+	m := open(t, "redis://emberfs@"+c.Nodes[0].Addr, "PASSWORD")
+	m.awaitService(1, 200)
+	m.Load(t.Context(), run(1, 0, 1), func(int, []byte) bool { return false }, func([]int) {})
+	m.hold(run(2, 0, 1))
+	must(t, m.Close())
+	for _, s := range c.Nodes {
+		denied, err := s.Client.ACLLog(t.Context(), 10).Result()
+		must(t, err)
+		for _, entry := range denied {
+			t.Errorf("denied: %s", entry.Object)
+		}
+	}
 }
