@@ -1,0 +1,123 @@
+package backing
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// Progress shows only between system calls, so their size follows the source's speed.
+const (
+	minReadStep   = 16 << 10
+	firstReadStep = 256 << 10
+	maxReadStep   = 4 << 20
+)
+
+// Read checks the version after reading, which covers all that came before.
+func (d *dirSource) Read(ctx context.Context, r Range, buffers [][]byte, filled func(int)) error {
+	length, err := checkRange(r, buffers)
+	if err != nil {
+		return err
+	}
+	// A stuck thread may outlive the caller's use of its slice of buffers.
+	parts := window(buffers, 0, length)
+	_, err = retry(ctx, d.guard, func(c *call) (struct{}, error) {
+		return offThread(d, c, r.Path, func() (struct{}, error) { return struct{}{}, d.readOnce(c, r, parts, length) })
+	})
+	if err != nil {
+		return namePath(r.Path, err)
+	}
+	for i := range buffers {
+		filled(i)
+	}
+	return nil
+}
+
+func (d *dirSource) readOnce(c *call, r Range, buffers [][]byte, length int64) error {
+	h := d.handles.acquire(handleKey{path: r.Path, version: r.Version})
+	if h == nil {
+		var err error
+		h, err = withRoot(d, c, func(_ *call, root *folder) (*handle, error) { return d.openFile(root, r) })
+		if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) {
+			return ErrChanged
+		}
+		if err != nil {
+			return err
+		}
+		c.moved()
+	}
+	err := d.readVersion(c, h, r, buffers, length)
+	d.handles.release(h, err == nil && length < r.FileSize)
+	return err
+}
+
+// openFile looks before it opens, since merely opening a FIFO or a device can block or do harm.
+func (d *dirSource) openFile(root *folder, r Range) (*handle, error) {
+	place, err := d.resolve(root.fd, r.Path, 0)
+	if err != nil {
+		return nil, err
+	}
+	defer closeFD(place)
+	st, err := statAt(place, "", unix.AT_STATX_DONT_SYNC)
+	if err != nil {
+		return nil, err
+	}
+	if fileType(&st) != unix.S_IFREG {
+		return nil, ErrChanged
+	}
+	h := &handle{key: handleKey{path: r.Path, version: r.Version}, users: 1}
+	if h.volume, err = d.volumes.of(place); err != nil {
+		return nil, err
+	}
+	h.fd, err = openForReading(unix.AT_FDCWD, procPath(place), 0)
+	return h, err
+}
+
+func (d *dirSource) readVersion(c *call, h *handle, r Range, buffers [][]byte, length int64) error {
+	done, readErr := d.fill(c, h.fd, r.Offset, buffers, length)
+	if readErr != nil && !errors.Is(readErr, unix.ENOENT) {
+		return readErr
+	}
+	st, err := statAt(h.fd, "", unix.AT_STATX_FORCE_SYNC)
+	switch {
+	case errors.Is(err, unix.ENOENT), readErr != nil:
+		// Opening it again tells a file that is gone from a source that is.
+		return transientf("the open file is gone")
+	case err != nil:
+		return err
+	case versionOf(&st, h.volume) != withoutNonce(r.Version):
+		return ErrChanged
+	case done < length:
+		return failf(unix.EIO, "%q ends at byte %d, short of its size of %d", r.Path, r.Offset+done, r.FileSize)
+	default:
+		return nil
+	}
+}
+
+// fill returns fewer bytes than length only at the end of the file, or with an error.
+func (d *dirSource) fill(c *call, fd int, offset int64, buffers [][]byte, length int64) (done int64, err error) {
+	const maxVectors = 1024 // IOV_MAX
+	for done < length {
+		if err := c.ctx.Err(); err != nil {
+			return done, err
+		}
+		step, start := d.readStep.Load(), time.Now()
+		parts := window(buffers, done, step)
+		n, err := uninterrupted(func() (int, error) { return unix.Preadv(fd, parts[:min(len(parts), maxVectors)], offset+done) })
+		if err != nil || n == 0 {
+			return done, err
+		}
+		done += int64(n)
+		c.moved()
+		c.guard.heard()
+		c.guard.bytes.Add(int64(n))
+		if took := time.Since(start); took > c.guard.stall/2 {
+			d.readStep.Store(max(step/4, minReadStep))
+		} else if took < c.guard.stall/8 && int64(n) == step {
+			d.readStep.Store(min(step*2, maxReadStep))
+		}
+	}
+	return done, nil
+}
