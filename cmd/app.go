@@ -24,18 +24,33 @@ func Main(args []string) int {
 
 func run(args []string, stdout, stderr io.Writer) int {
 	app := newApp(stdout, stderr)
-	args, err := arrange(app, args)
-	if err == nil {
-		err = app.Run(args)
-	}
+	err := dispatch(app, args)
 	if err == nil {
 		return 0
 	}
-	complain(stderr, err)
+	if !errors.Is(err, errReported) {
+		complain(stderr, err)
+	}
 	if coder, ok := errors.AsType[exitError](err); ok {
 		return coder.status
 	}
 	return 1
+}
+
+func dispatch(app *cli.App, args []string) error {
+	if isMountHelper(app, args) {
+		mountArgs, err := fromMountHelper(args)
+		if mountArgs == nil {
+			return err
+		}
+		args = append([]string{app.Name}, mountArgs...)
+		app.Writer = io.Discard // mount(8) is silent when all is well
+	}
+	args, err := arrange(app, args)
+	if err != nil {
+		return err
+	}
+	return app.Run(args)
 }
 
 // errReported fails a command that has already said what went wrong.
@@ -56,7 +71,8 @@ func newApp(stdout, stderr io.Writer) *cli.App {
 		Description: appExamples,
 		Version:     versionText(),
 		Commands: []*cli.Command{
-			simulateCommand(),
+			mountCommand(), unmountCommand(), statsCommand(), warmCommand(), evictCommand(), cachedCommand(),
+			simulateCommand(), completionCommand(),
 		},
 		Writer:                stdout,
 		ErrWriter:             stderr,

@@ -49,9 +49,6 @@ func unmount(ctx context.Context, path string, force bool, stderr io.Writer) err
 		return err
 	}
 	_ = os.Chdir("/") // so as not to keep it busy ourselves
-	if m.Dead(ctx) {
-		return mounts.Detach(m.Point)
-	}
 
 	tried := false
 	remove := func() (last bool, err error) {
@@ -77,6 +74,9 @@ func unmount(ctx context.Context, path string, force bool, stderr io.Writer) err
 		if err = client.Stop(ctx, remove); tried {
 			return err
 		}
+	}
+	if m.Dead(ctx) {
+		return mounts.Detach(m.Point)
 	}
 	// The process is out of reach, but the mount can still be removed.
 	if _, err := remove(); err != nil {

@@ -1,0 +1,117 @@
+package cmd
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+)
+
+// isMountHelper reports whether mount(8) is the caller: directly, through the
+// link mount.fuse.emberfs, or through mount.fuse3, which runs
+// "emberfs SOURCE MOUNTPOINT -o OPTIONS".
+func isMountHelper(app *cli.App, args []string) bool {
+	if len(args) < 2 || app.Command(args[1]) != nil {
+		return false
+	}
+	return calledByLink(args) || len(args) == 5 && args[3] == "-o" && strings.Contains(args[1], "/")
+}
+
+func calledByLink(args []string) bool { return strings.HasPrefix(filepath.Base(args[0]), "mount.") }
+
+// fromMountHelper turns a helper's command line, "PROGRAM SOURCE MOUNTPOINT
+// [-sfnv] [-o OPTIONS] [-t TYPE]", into the mount command and its arguments. For
+// -f, which asks that nothing be mounted, it returns nil.
+func fromMountHelper(args []string) ([]string, error) {
+	var operands, options []string
+	var sloppy, fake bool
+	for i := 1; i < len(args); i++ {
+		switch arg := args[i]; {
+		case (arg == "-o" || arg == "-t") && i+1 < len(args):
+			if i++; arg == "-o" {
+				options = append(options, splitOptions(args[i])...)
+			}
+		case !strings.HasPrefix(arg, "-"):
+			operands = append(operands, arg)
+		case strings.Trim(arg, "-sfnv") == "":
+			sloppy = sloppy || strings.Contains(arg, "s")
+			fake = fake || strings.Contains(arg, "f")
+		default:
+			return nil, fmt.Errorf("the mount helper does not take %.2s; run 'mount -t fuse.emberfs SOURCE MOUNTPOINT -o OPTIONS'", arg)
+		}
+	}
+	if fake {
+		return nil, nil
+	}
+	if !calledByLink(args) {
+		// mount.fuse3 appends these unasked. A source's setuid programs and
+		// devices are to be trusted only where the line says so.
+		for _, added := range []string{"suid", "dev"} {
+			if last := len(options) - 1; last >= 0 && options[last] == added {
+				options = options[:last]
+			}
+		}
+	}
+	if sloppy {
+		options = slices.DeleteFunc(options, func(option string) bool {
+			name, _, _ := strings.Cut(option, "=")
+			return findFlag(mountFlags(), flagName(name)) == nil && !slices.Contains(kernelOptions, name) && name != "remount"
+		})
+	}
+	return append([]string{"mount", "--daemon", "-o", strings.Join(options, ","), "--"}, operands...), nil
+}
+
+var (
+	kernelOptions = []string{"exec", "noexec", "suid", "nosuid", "dev", "nodev"}
+	// These are meant for mount(8), or change nothing in a read-only mount.
+	// mount(8) passes rw whenever the line does not say ro.
+	ignoredOptions = strings.Fields(`defaults ro rw auto noauto user nouser users owner group netdev nofail comment
+		atime noatime relatime norelatime strictatime nostrictatime diratime nodiratime lazytime nolazytime
+		sync async dirsync silent loud nonempty default-permissions`)
+)
+
+// addOptions takes in a list such as "ro,_netdev,ram-size=1G,allow_other".
+func (s *settings) addOptions(flags []cli.Flag, list string) error {
+	for _, option := range splitOptions(list) {
+		typed, value, hasValue := strings.Cut(option, "=")
+		name := strings.TrimPrefix(flagName(strings.TrimSpace(typed)), "-") // _netdev
+		flag := findFlag(flags, name)
+		switch {
+		case flag != nil:
+			if !hasValue && !flag.TakesValue() {
+				value = "on"
+			}
+			if s.values[name].rank <= fromOption {
+				s.values[name] = setting{strings.Trim(value, `"`), "option " + typed, fromOption}
+			}
+		case slices.Contains(kernelOptions, name):
+			s.kernelOptions = append(s.kernelOptions, name)
+		case name == "remount":
+			return errors.New("a running mount cannot be changed; unmount it and mount it again")
+		case name == "" || strings.HasPrefix(name, "x-") || slices.Contains(ignoredOptions, name):
+		default:
+			if near := nearest(name, slices.Concat(flagNames(flags), kernelOptions)); near != "" {
+				return fmt.Errorf("unknown option %q; did you mean %q?", typed, near)
+			}
+			return fmt.Errorf("unknown option %q; the options are the flags that 'emberfs mount --help' lists", typed)
+		}
+	}
+	return nil
+}
+
+// splitOptions splits at the commas that are not in double quotes.
+func splitOptions(list string) []string {
+	var options []string
+	start, quoted := 0, false
+	for i, r := range list {
+		if r == '"' {
+			quoted = !quoted
+		} else if r == ',' && !quoted {
+			options, start = append(options, list[start:i]), i+1
+		}
+	}
+	return append(options, list[start:])
+}

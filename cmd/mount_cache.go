@@ -1,0 +1,134 @@
+package cmd
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"syscall"
+
+	"github.com/KimMachineGun/automemlimit/memlimit"
+	"golang.org/x/sys/unix"
+
+	"github.com/emberfs/emberfs/internal/units"
+)
+
+const (
+	usualRAMSize   = 512 * units.MiB
+	usualFlashSize = 10 * units.GiB
+	memoryOverhead = 192 * units.MiB // what a mount may use beside its RAM tier
+	// A default flash size is a multiple of this, so that it stays the same
+	// while the disk's free space drifts.
+	flashSizeStep = 32 * units.MiB
+)
+
+// settleCache decides the cache's directory and sizes. The source is open.
+func (c *mountConfig) settleCache(ctx context.Context, l layout) (err error) {
+	o := &c.service
+	if o.RAMSize, err = ramSize(c.ramSize, machineMemory()); err != nil {
+		return err
+	}
+	if c.flashSize != nil && *c.flashSize == (units.Amount{}) {
+		o.CacheDir = ""
+		return nil
+	}
+	if o.CacheDir == "" {
+		o.CacheDir, err = patiently(ctx, o.Timeout, "the home directory", func() (string, error) {
+			return defaultCacheDir(o.SourceName, o.Source.Traits().ID)
+		})
+		if err != nil {
+			return err
+		}
+	}
+	if o.CacheDir, err = c.resolve(ctx, o.CacheDir); err != nil {
+		return err
+	}
+	if err := l.checkCacheDir(o.CacheDir); err != nil {
+		return err
+	}
+	dir, asked, log := o.CacheDir, c.flashSize, o.Log
+	o.FlashSize, err = patiently(ctx, o.Timeout, "the cache directory "+dir, func() (int64, error) {
+		var disk unix.Statfs_t
+		if err := unix.Statfs(nearestExisting(dir), &disk); err != nil {
+			return 0, fmt.Errorf("cannot use the cache directory %s: %w; give another --cache-dir", dir, err)
+		}
+		unit := int64(disk.Frsize) //nolint:unconvert // its type differs between architectures
+		if asked != nil {
+			return asked.Of(int64(disk.Blocks) * unit), nil
+		}
+		if disk.Blocks == 0 { // a file system that does not tell its size
+			return usualFlashSize, nil
+		}
+		size := defaultFlashSize(int64(disk.Bavail)*unit, func() int64 { return diskUse(dir) })
+		if size == 0 {
+			log.Warn("the flash tier is off, since its disk is full; free some space or give another --cache-dir", "directory", dir)
+		}
+		return size, nil
+	})
+	return err
+}
+
+// machineMemory returns the memory of the machine, or the limit of the cgroup if that is less.
+func machineMemory() int64 {
+	var info unix.Sysinfo_t
+	_ = unix.Sysinfo(&info) // it fails only for a bad pointer
+	memory := int64(info.Totalram) * int64(info.Unit)
+	if limit, err := memlimit.FromCgroup(); err == nil && limit < uint64(memory) {
+		return int64(limit)
+	}
+	return memory
+}
+
+func ramSize(asked *units.Amount, memory int64) (int64, error) {
+	if asked == nil {
+		size := min(usualRAMSize, memory/4, (memory-memoryOverhead)/2)
+		return max(0, size/units.MiB*units.MiB), nil
+	}
+	size := asked.Of(memory)
+	if size > memory {
+		return 0, fmt.Errorf("--ram-size is %s, but this machine or container has %s; give a smaller size, or a share such as 25%%",
+			units.FormatBytes(size), units.FormatBytes(memory))
+	}
+	return size, nil
+}
+
+// defaultFlashSize takes at most half of the room on the disk. What the cache
+// already holds counts as room, or each restart would shrink it.
+func defaultFlashSize(free int64, held func() int64) int64 {
+	if free >= 2*usualFlashSize {
+		return usualFlashSize
+	}
+	return min(usualFlashSize, (free+held())/2/flashSizeStep*flashSizeStep)
+}
+
+// diskUse returns the space that the files in dir take, as far as they can be seen.
+func diskUse(dir string) int64 {
+	var size int64
+	_ = filepath.WalkDir(dir, func(path string, _ fs.DirEntry, _ error) error {
+		var st syscall.Stat_t
+		if syscall.Lstat(path, &st) == nil {
+			size += st.Blocks * 512
+		}
+		return nil
+	})
+	return size
+}
+
+var notPlain = regexp.MustCompile(`[^a-zA-Z0-9]+`)
+
+// defaultCacheDir names a directory that a person can recognise, and that no other source shares.
+func defaultCacheDir(sourceName, sourceID string) (string, error) {
+	parent := userDir("XDG_CACHE_HOME", ".cache")
+	if parent == "" {
+		var err error
+		if parent, err = spareDir(spareParent); err != nil {
+			return "", fmt.Errorf("%w; give --cache-dir", err)
+		}
+	}
+	digest := sha256.Sum256([]byte(sourceID))
+	name := fmt.Sprintf("%.40s %x", notPlain.ReplaceAllString(sourceName, " "), digest[:8])
+	return filepath.Join(parent, strings.Join(strings.Fields(name), "-")), nil
+}

@@ -1,0 +1,132 @@
+package cmd
+
+import (
+	"log/slog"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/internal/frame"
+	"github.com/emberfs/emberfs/internal/service"
+	"github.com/emberfs/emberfs/internal/units"
+	"github.com/emberfs/emberfs/policy"
+)
+
+func mountFlags() []cli.Flag {
+	value := func(name, initial, usage string) cli.Flag {
+		return &cli.StringFlag{Name: name, Value: initial, Usage: usage}
+	}
+	derived := func(name, rule, usage string) cli.Flag {
+		return &cli.StringFlag{Name: name, DefaultText: rule, Usage: usage}
+	}
+	toggle := func(name, usage string) cli.Flag { return &cli.BoolFlag{Name: name, Usage: usage} }
+	return []cli.Flag{
+		derived("ram-size", "512MiB, less on a small machine", "`SIZE` of the RAM tier, or a percentage of memory; 0 turns it off"),
+		derived("flash-size", "10GiB, less on a small disk", "`SIZE` of everything in the cache directory, or a percentage of its disk; 0 turns it off"),
+		derived("cache-dir", "one for each source in ~/.cache/emberfs", "keep the flash tier in `DIR`"),
+		value("metadata-ttl", "1m", "the longest `TIME` that a change at the source stays unseen; 0s checks at every open"),
+		value("timeout", "30s", "the longest `TIME` that a call waits for a source that makes no progress"),
+		toggle("daemon", "go to the background once the mount is ready"),
+
+		value("endpoint", "", "`URL` of an S3-compatible store; implies path-style addressing"),
+		value("region", "", "the bucket's `REGION`"),
+		value("profile", "", "the AWS profile `NAME`"),
+		toggle("anonymous", "read a public bucket without credentials"),
+		toggle("requester-pays", "accept the charges of a Requester Pays bucket"),
+
+		toggle("allow-other", "let other users read the mount, as far as modes and ACLs allow"),
+		value("uid", "", "show `USER`, a name or number, as the owner of everything"),
+		value("gid", "", "show `GROUP`, a name or number, as the group of everything"),
+		value("file-mode", "", "show files with the octal `MODE`"),
+		value("dir-mode", "", "show folders with the octal `MODE`"),
+		value("o", "", "`OPTIONS` as in fstab: flags without their dashes, and noexec and the like, with commas between"),
+
+		value("ram-policy", "clfus", "`POLICY` of the RAM tier: clfus or s3fifo"),
+		value("flash-policy", "ripq-slru-3", "`POLICY` of the flash tier: ripq-slru-L, ripq-gdsf-L or s3fifo"),
+		value("policy", "", "`s3fifo` for both tiers"),
+		value("flash-admission", "on", "`on|off`: once flash is full, turn away blocks that are unlikely to be read again"),
+		value("compression", "s2", "`CODEC`: none, s2, zstd or zstd-best"),
+		value("block-size", "256KiB", "`SIZE` of the unit that is fetched and cached"),
+		derived("segment-size", "derived from the flash size", "`SIZE` of the unit that is written to flash and reclaimed"),
+
+		value("shared-cache", "", "share blocks with other machines through the Redis or Valkey at `URL`; the password may be in "+sharedPasswordVariable),
+		value("shared-name", "", "the `NAME` of a directory source in the shared cache, the same on every machine"),
+
+		value("metrics-address", "", "serve Prometheus metrics at /metrics on `HOST:PORT`"),
+		value("log-level", "info", "`LEVEL`: debug, info, warn or error"),
+		value("log-format", "text", "`FORMAT`: text or json"),
+		derived("log-file", "standard error; with --daemon, a file that the ready line names", "append the log to `FILE`"),
+		value("trace", "", "record the blocks that are read to `FILE`, for 'emberfs simulate'"),
+	}
+}
+
+const sharedPasswordVariable = "EMBERFS_SHARED_CACHE_PASSWORD"
+
+// A mountConfig is what the user asked of mount. readMountConfig fills it in
+// without touching any path; settlePaths and settleCache complete it.
+type mountConfig struct {
+	source  string
+	backing backing.Options
+	service service.Options
+
+	ramSize, flashSize *units.Amount // nil for the default
+
+	daemon         bool
+	metricsAddress string
+	traceFile      string
+	logFile        string
+	logLevel       slog.Level
+	logJSON        bool
+}
+
+func readMountConfig(s *settings, source, mountPoint string) (*mountConfig, error) {
+	s.spread("policy", oneOf("s3fifo"), "ram-policy", "flash-policy")
+	timeout := get(s, "timeout", parseTimeout)
+	config := &mountConfig{
+		source: source,
+		backing: backing.Options{
+			Timeout:       timeout,
+			Endpoint:      get(s, "endpoint", trimmed),
+			Region:        strings.ToLower(get(s, "region", trimmed)),
+			Profile:       get(s, "profile", trimmed),
+			Anonymous:     get(s, "anonymous", parseSwitch),
+			RequesterPays: get(s, "requester-pays", parseSwitch),
+		},
+		service: service.Options{
+			MountPoint:     mountPoint,
+			CacheDir:       get(s, "cache-dir", expandHome),
+			BlockSize:      get(s, "block-size", units.ParseBytes),
+			SegmentSize:    get(s, "segment-size", units.ParseBytes),
+			RAMPolicy:      get(s, "ram-policy", checkedName(policy.CheckRAMPolicy)),
+			FlashPolicy:    get(s, "flash-policy", checkedName(policy.CheckFlashPolicy)),
+			Compression:    get(s, "compression", checkedName(checkCodec)),
+			Admission:      get(s, "flash-admission", parseSwitch),
+			MetadataTTL:    get(s, "metadata-ttl", parseDuration),
+			Timeout:        timeout,
+			AllowOther:     get(s, "allow-other", parseSwitch),
+			UID:            get(s, "uid", parseUser),
+			GID:            get(s, "gid", parseGroup),
+			FileMode:       get(s, "file-mode", parseMode),
+			DirMode:        get(s, "dir-mode", parseMode),
+			MountOptions:   s.kernelOptions,
+			SharedCache:    get(s, "shared-cache", trimmed),
+			SharedName:     get(s, "shared-name", trimmed),
+			SharedPassword: s.getenv(sharedPasswordVariable),
+		},
+		ramSize:        get(s, "ram-size", parseTierSize),
+		flashSize:      get(s, "flash-size", parseTierSize),
+		daemon:         get(s, "daemon", parseSwitch),
+		metricsAddress: get(s, "metrics-address", parseAddress),
+		traceFile:      get(s, "trace", expandHome),
+		logFile:        get(s, "log-file", expandHome),
+		logLevel:       get(s, "log-level", parseLogLevel),
+		logJSON:        get(s, "log-format", oneOf("text", "json")) == "json",
+	}
+	return config, s.err
+}
+
+func checkCodec(name string) error {
+	_, err := frame.ParseCodec(name)
+	return err
+}

@@ -1,0 +1,178 @@
+package cmd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/emberfs/emberfs/internal/mounts"
+)
+
+var urlPattern = regexp.MustCompile(`^\s*[a-zA-Z][a-zA-Z0-9+.-]*://`)
+
+// A layout is where a mount's source and mount point are, for telling what
+// else may not be there.
+type layout struct {
+	table      mounts.Table
+	mountPoint string
+	sourceDir  string // "" for a bucket
+}
+
+// settlePaths resolves the paths of the source and mount point, and clears
+// a dead mount from the latter.
+func (c *mountConfig) settlePaths(ctx context.Context) (l layout, err error) {
+	if l.mountPoint, err = c.resolve(ctx, c.service.MountPoint); err != nil {
+		return l, err
+	}
+	// This comes first, since a dead mount may cover the source.
+	if l.table, err = vacate(ctx, l.mountPoint); err != nil {
+		return l, err
+	}
+	if !urlPattern.MatchString(c.source) {
+		if l.sourceDir, err = c.resolve(ctx, c.source); err != nil {
+			return l, err
+		}
+		c.source = l.sourceDir
+		c.backing.Covered = l.table.Same(l.sourceDir, l.mountPoint)
+	}
+	c.service.MountPoint, c.service.SourceName = l.mountPoint, c.source
+	return l, l.checkMountPoint()
+}
+
+// resolve gives up on links after the timeout, and does not fail: what is
+// cached of a hung source can still be served.
+func (c *mountConfig) resolve(ctx context.Context, path string) (string, error) {
+	limited, cancel := context.WithTimeout(ctx, c.service.Timeout)
+	defer cancel()
+	path, err := expandHome(path)
+	if err == nil {
+		path, err = mounts.Resolve(limited, path)
+	}
+	if err == nil {
+		err = ctx.Err()
+	}
+	return path, err
+}
+
+// vacate clears dead mounts from point, refuses a live one, and returns the table as it then is.
+func vacate(ctx context.Context, point string) (mounts.Table, error) {
+	for {
+		table, err := mounts.Read()
+		if err != nil {
+			return nil, err
+		}
+		m, found := table.EmberfsAt(point)
+		if !found {
+			return table, nil
+		}
+		if !m.Dead(ctx) {
+			return nil, fmt.Errorf("%s is already mounted at %s; run 'emberfs unmount' on it first, or choose another mount point", m.Source, point)
+		}
+		if err := mounts.Detach(point); err != nil {
+			return nil, fmt.Errorf("a dead mount is in the way: %w; run 'emberfs unmount' on it as root", err)
+		}
+	}
+}
+
+func (l layout) checkMountPoint() error {
+	switch {
+	case l.mountPoint == "/":
+		return errors.New("a mount at / would hide the whole system; choose an empty directory as the mount point")
+	case l.sourceDir == "" || l.table.Same(l.sourceDir, l.mountPoint):
+		return nil
+	case l.table.Contains(l.sourceDir, l.mountPoint):
+		return fmt.Errorf("the mount point %s is inside the source %s, so the mount would contain itself; choose one outside it", l.mountPoint, l.sourceDir)
+	case l.table.Contains(l.mountPoint, l.sourceDir):
+		return fmt.Errorf("the source %s is inside the mount point %s, so the mount would hide it; choose another mount point, or the source itself", l.sourceDir, l.mountPoint)
+	}
+	// The source may be another emberfs, which must not come to read through this one.
+	if m, _ := l.table.Holding(l.sourceDir); m.IsEmberfs() && filepath.IsAbs(m.Source) && m.Source != m.Point &&
+		(l.table.Contains(m.Source, l.mountPoint) || l.table.Contains(l.mountPoint, m.Source)) {
+		return fmt.Errorf("the source %s is itself a mount of %s, so a mount at %s would loop; choose another mount point", l.sourceDir, m.Source, l.mountPoint)
+	}
+	return nil
+}
+
+// checkOutput refuses a path to write to that is in the source or the mount.
+func (l layout) checkOutput(what, path, flag string) error {
+	switch {
+	case l.sourceDir != "" && l.table.Contains(l.sourceDir, path):
+		return fmt.Errorf("the %s %s is inside the source %s, which emberfs never writes to; give a %s outside it", what, path, l.sourceDir, flag)
+	case l.table.Contains(l.mountPoint, path):
+		return fmt.Errorf("the %s %s is inside the mount point %s, so the mount would hide it; give a %s outside it", what, path, l.mountPoint, flag)
+	}
+	return nil
+}
+
+func (l layout) checkCacheDir(dir string) error {
+	switch err := l.checkOutput("cache directory", dir, "--cache-dir"); {
+	case err != nil:
+		return err
+	case l.sourceDir != "" && l.table.Contains(dir, l.sourceDir):
+		return fmt.Errorf("the source %s is inside the cache directory %s; give --cache-dir a directory of its own", l.sourceDir, dir)
+	case l.table.Contains(dir, l.mountPoint):
+		return fmt.Errorf("the mount point %s is inside the cache directory %s; give --cache-dir a directory of its own", l.mountPoint, dir)
+	}
+	return nil
+}
+
+// makeMountPoint creates what is missing of the mount point, and returns a
+// function that removes that again.
+func (l layout) makeMountPoint() (undo func(), err error) {
+	point := l.mountPoint
+	existing := nearestExisting(point)
+	undo = func() {
+		for dir := point; dir != existing; dir = filepath.Dir(dir) {
+			_ = unix.Rmdir(dir) // it stays if something else has come to use it
+		}
+	}
+	if existing != point && l.sourceDir != "" && l.table.Same(l.sourceDir, point) {
+		return nil, fmt.Errorf("the source %s does not exist or may not be entered; check its path", l.sourceDir)
+	}
+	info, err := os.Stat(point)
+	if errors.Is(err, fs.ErrNotExist) {
+		if err = os.MkdirAll(point, 0o755); err == nil {
+			return undo, nil
+		}
+	}
+	switch {
+	case errors.Is(err, unix.ENOTCONN):
+		return nil, fmt.Errorf("the mount point %s is on a dead mount; clear that with 'umount --lazy' or 'fusermount3 -uz'", point)
+	case err != nil:
+		undo()
+		return nil, fmt.Errorf("cannot create the mount point %s: %w; choose one in a directory that you may write to", point, cause(err))
+	case !info.IsDir():
+		return nil, fmt.Errorf("the mount point %s is not a directory; choose a directory, or a new name", point)
+	case os.Geteuid() != 0 && errors.Is(unix.Access(point, unix.W_OK), unix.EACCES):
+		return nil, fmt.Errorf("fusermount3 needs write permission on the mount point %s; choose a directory of your own, or mount as root", point)
+	}
+	return undo, nil
+}
+
+// cause drops the operation and path from an error of package os.
+func cause(err error) error {
+	if failed, ok := errors.AsType[*fs.PathError](err); ok {
+		return failed.Err
+	}
+	return err
+}
+
+// patiently runs a call that uses the file system of what, for the timeout at most.
+func patiently[T any](ctx context.Context, timeout time.Duration, what string, call func() (T, error)) (T, error) {
+	// A short --timeout is meant for the source, not for a busy local disk.
+	timeout = max(timeout, 5*time.Second)
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	value, err := mounts.Await(ctx, call)
+	if errors.Is(err, context.DeadlineExceeded) {
+		err = fmt.Errorf("%s did not answer within %v; check the file system that it is on, or choose another", what, timeout)
+	}
+	return value, err
+}
