@@ -1,0 +1,62 @@
+package flash
+
+import (
+	"errors"
+	"log/slog"
+	"time"
+)
+
+const (
+	pauseAfterFailure = time.Second
+	// quietSpell is how long the disk must go without a fault before the next one is news.
+	quietSpell = 5 * time.Minute
+)
+
+var (
+	errStalled = errors.New("the disk is stalled")
+	errDamaged = errors.New("cached data is damaged")
+	errDeleted = errors.New("the cache directory was deleted")
+)
+
+// health decides when to try a failing disk again, and what to log. Store.mu guards it.
+type health struct {
+	log       *slog.Logger
+	lastFault time.Time
+	failedAt  time.Time // of the last write that failed
+	failing   bool      // no write has succeeded since
+	stalled   bool      // a wait for room ran out, and nothing has come free since
+	announce  bool      // a warning was logged, and its end has not been
+}
+
+// warn logs the first of a run of faults.
+func (h *health) warn(err error) {
+	if h.lastFault.IsZero() || time.Since(h.lastFault) > quietSpell {
+		h.announce = true
+		// Not on this goroutine: the log may be a file on the very disk that has stalled.
+		go h.log.Warn("trouble with the flash cache; what it cannot serve is read from the source", "error", err)
+	}
+	h.lastFault = time.Now()
+}
+
+func (h *health) writeFailed(err error) {
+	h.failing, h.failedAt = true, time.Now()
+	h.warn(err)
+}
+
+func (h *health) pausing() bool { return h.failing && time.Since(h.failedAt) < pauseAfterFailure }
+
+func (h *health) wrote() {
+	if h.failing && h.announce {
+		h.announce = false
+		go h.log.Info("the flash cache is being written again")
+	}
+	h.failing = false
+}
+
+// trouble counts and reports a fault, for a caller that does not hold mu.
+func (s *Store) trouble(err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.counts.Errors++
+	s.health.warn(err)
+}
