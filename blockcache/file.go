@@ -1,0 +1,64 @@
+package blockcache
+
+import (
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/internal/digest"
+	"github.com/emberfs/emberfs/internal/frame"
+	"github.com/emberfs/emberfs/policy"
+)
+
+// A File is one version of a file. It holds no resources, and Files of the same
+// version share their blocks.
+type File struct {
+	cache         *Cache
+	path, version string
+	size          int64
+	key           policy.Key // of block 0
+
+	unpackable atomic.Int32 // blocks in a row that did not compress
+	failure    atomic.Pointer[failure]
+
+	mu      sync.Mutex
+	streams []*stream // the latest first; guarded by mu
+}
+
+// Open returns the version of the file at path that e describes.
+func (c *Cache) Open(path string, e *backing.Entry) *File {
+	key := digest.Of("block", c.opts.Name, path, e.Version, strconv.FormatInt(e.Size, 10), strconv.Itoa(c.opts.BlockSize))
+	return &File{cache: c, path: path, version: e.Version, size: e.Size, key: key}
+}
+
+func (f *File) blockSize() int64 { return int64(f.cache.opts.BlockSize) }
+
+// blocksIn is the number of blocks that the first n bytes lie in.
+func (f *File) blocksIn(n int64) int64 { return (min(n, f.size) + f.blockSize() - 1) / f.blockSize() }
+
+func (f *File) block(index int64) frame.Block {
+	return frame.Block{
+		Key:    policy.Key{Hi: f.key.Hi, Lo: f.key.Lo + uint64(index)},
+		Length: int(min(f.blockSize(), f.size-index*f.blockSize())),
+	}
+}
+
+// A failure is a fetch that failed. The kernel repeats a failed read at once,
+// page by page, so for a moment a slow failure stands for the next fetches too:
+// otherwise the reader would wait out the timeout twice.
+type failure struct {
+	err  error
+	at   time.Time
+	slow bool
+}
+
+const failureMemory = time.Second
+
+func (f *File) recentFailure() *failure {
+	if last := f.failure.Load(); last != nil && time.Since(last.at) < failureMemory {
+		return last
+	}
+	return nil
+}

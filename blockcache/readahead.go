@@ -1,0 +1,129 @@
+package blockcache
+
+import "slices"
+
+const (
+	maxStreams = 32 // in one file
+	// maxReorder is how far out of order the kernel's own read-ahead may send requests.
+	maxReorder = 4 << 20
+	// flashWindow is enough to keep an SSD busy.
+	flashWindow = 8 << 20
+	// A stream may run ahead by shareOfRoom times the room that is left for
+	// read-ahead. Alone it gets nearly all of the budget, and among others an
+	// equal share, without anyone counting the streams.
+	shareOfRoom = 16
+)
+
+// A stream is a run of reads that follow each other in a file. File.mu guards it.
+type stream struct {
+	start, end int64 // of the bytes asked for
+	delivered  int64
+	// Blocks before these have been looked at, for the source and for flash.
+	remoteNext, flashNext int64
+}
+
+// window is how far to read ahead of the stream. It grows only with bytes
+// already delivered, so that one large read, or one page fault, that the kernel
+// sends as a burst is not taken for a stream. A reader that starts at the
+// beginning usually goes on to the end; one that starts elsewhere is after a
+// column or a record, and can waste no more than it has used.
+func (s *stream) window() int64 {
+	delivered := min(s.delivered, s.end-s.start)
+	if s.start == 0 {
+		return 4 * delivered
+	}
+	return delivered
+}
+
+// follow returns the stream that a read continues, or a new one.
+func (f *File) follow(offset, n int64) (s *stream, sequential bool) {
+	if n == f.size {
+		return nil, true
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	i := slices.IndexFunc(f.streams, func(s *stream) bool {
+		slack := min(maxReorder, 8*n, 4*max(n, s.delivered))
+		return s.end-slack <= offset && offset <= s.end+slack
+	})
+	if i >= 0 {
+		s = f.streams[i]
+		s.start, s.end = min(s.start, offset), max(s.end, offset+n)
+	} else {
+		s = &stream{start: offset, end: offset + n}
+		if len(f.streams) < maxStreams {
+			f.streams = append(f.streams, nil)
+		}
+		i = len(f.streams) - 1
+	}
+	copy(f.streams[1:i+1], f.streams)
+	f.streams[0] = s
+	return s, s.window() >= f.blockSize()/2
+}
+
+func (f *File) delivered(s *stream, n int64) {
+	if s == nil {
+		return
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if s.delivered += n; s.end == f.size && s.delivered >= s.end-s.start {
+		// It is over, and must not pass for the next read of the file.
+		f.streams = slices.DeleteFunc(f.streams, func(other *stream) bool { return other == s })
+	}
+}
+
+// readAhead tops up a stream's window.
+func (f *File) readAhead(s *stream) {
+	if s == nil || f.recentFailure() != nil {
+		return
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	window := s.window()
+	if window < f.blockSize()/2 {
+		return
+	}
+	room := f.cache.staging.roomAhead()
+	window = min(window, shareOfRoom*room, f.cache.staging.aheadLimit)
+	next, last := f.blocksIn(s.end), f.blocksIn(f.size)
+
+	// Requests cost money, so the window moves in whole steps: small ones while
+	// it is small, for parallelism, and then as large as a request may be.
+	step := f.blocksIn(min(max(window/4, 1<<20), maxRange, max(window, 0)))
+	goal := (s.end + window) / f.blockSize()
+	for s.remoteNext = max(s.remoteNext, next); step > 0 && s.remoteNext < last && s.remoteNext+step/2 <= goal; s.remoteNext += step {
+		if !f.prefetch(s.remoteNext, min(s.remoteNext+step, last), remote) {
+			break
+		}
+	}
+	s.flashNext = max(s.flashNext, next)
+	if goal = f.blocksIn(s.end + min(window, flashWindow)); goal > s.flashNext && f.prefetch(s.flashNext, goal, onFlash) {
+		s.flashNext = goal
+	}
+}
+
+// prefetch starts loading those blocks from first up to end that would come
+// from the given tier. It reports whether there was room.
+func (f *File) prefetch(first, end int64, from tier) bool {
+	c := f.cache
+	c.staging.mu.Lock()
+	defer c.staging.mu.Unlock()
+	var loads []load
+	for index := first; index < end; index++ {
+		key := f.block(index).Key
+		if c.staging.flights[key] != nil || c.ram.has(key) {
+			continue
+		}
+		if size, ok := c.opts.Flash.Size(key); ok == (from == onFlash) {
+			loads = append(loads, load{index, size})
+		}
+	}
+	return c.launch(f, loads, forReadAhead)
+}
+
+// Prefetch starts loading the whole of a small file, if there is room for that.
+func (f *File) Prefetch() {
+	end := f.blocksIn(f.size)
+	_ = f.prefetch(0, end, remote) && f.prefetch(0, end, onFlash)
+}
