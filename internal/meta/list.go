@@ -1,0 +1,75 @@
+package meta
+
+import (
+	"context"
+
+	"github.com/emberfs/emberfs/backing"
+)
+
+// List returns the page of a folder's listing that follows previous, which is
+// nil for the first and must not be the last.
+func (t *Tree) List(ctx context.Context, folder string, previous *Page) (*Page, error) {
+	r := t.listRequest(folder, previous)
+	old := t.cached(r.key)
+	if t.serves(folder, old, r) {
+		return old, nil
+	}
+	r.haveStale = old != nil
+	p, err := t.fetch(ctx, r)
+	if old != nil && t.excuses(err) {
+		return old, nil
+	}
+	return p, err
+}
+
+// serves reports whether a cached page answers a request. A cursor may be a mere
+// position, so a page follows only pages of its own listing.
+func (t *Tree) serves(folder string, p *Page, r request) bool {
+	return p != nil && t.left(folder, p) > 0 && (r.chain == 0 || r.chain == p.chain)
+}
+
+func (t *Tree) listRequest(folder string, previous *Page) request {
+	var r request
+	cursor := ""
+	if previous != nil {
+		cursor, r.chain = previous.next, previous.chain
+	}
+	r.key = t.pageKey(folder, cursor)
+	r.ask = func(ctx context.Context) (backing.Page, error) { return t.opts.Source.List(ctx, folder, cursor) }
+	return r
+}
+
+// Prefetch is List for a caller that is guessing what will be wanted. It returns nil for any failure.
+func (t *Tree) Prefetch(folder string, previous *Page) *Page {
+	if t.opts.TTL == 0 {
+		return nil // nobody could use the answer
+	}
+	p, _ := t.List(t.ctx, folder, previous)
+	return p
+}
+
+// Each calls visit for each entry of a folder until it returns an error.
+func (t *Tree) Each(ctx context.Context, folder string, visit func(Entry) error) (err error) {
+	for p := (*Page)(nil); p == nil || !p.IsLast(); {
+		if p, err = t.List(ctx, folder, p); err != nil {
+			return err
+		}
+		for i := range p.Len() {
+			if err := visit(p.Entry(i)); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// IsListed reports whether a Prefetch of a folder's first page would be idle:
+// the page is fresh in memory, or on its way.
+func (t *Tree) IsListed(folder string) bool {
+	key := t.pageKey(folder, "")
+	if _, asked := t.asked.Load(key); asked {
+		return true
+	}
+	p := t.pages.Get(key)
+	return p != nil && t.left(folder, p) > 0
+}
