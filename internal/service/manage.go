@@ -1,0 +1,121 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"syscall"
+
+	"github.com/emberfs/emberfs/blockcache"
+	"github.com/emberfs/emberfs/internal/meta"
+)
+
+// Usage counts files, and how many of their plain bytes each tier holds.
+type Usage struct{ Files, Bytes, RAMBytes, FlashBytes int64 }
+
+// A visitor is called for each entry under a path, a folder after its contents.
+// With an error, the entry could not be looked up or listed; returning nil goes on.
+type visitor func(path string, e meta.Entry, err error) error
+
+// walk follows no link. Its paths are relative to the mount's root, which is "".
+func (s *Service) walk(ctx context.Context, path string, visit visitor) error {
+	e, err := s.lookup(ctx, path)
+	if err != nil {
+		return visit(path, e, err)
+	}
+	return s.walkEntry(ctx, path, e, visit)
+}
+
+// lookup goes name by name, as the kernel does, so that it finds what the kernel has cached.
+func (s *Service) lookup(ctx context.Context, path string) (e meta.Entry, err error) {
+	e, _, err = s.tree.Lookup(ctx, "")
+	at := ""
+	for name := range strings.FieldsFuncSeq(path, func(r rune) bool { return r == '/' }) {
+		switch {
+		case err != nil:
+			return e, err
+		case !e.IsFolder():
+			return e, syscall.ENOTDIR
+		case name == "." || name == "..":
+			return e, syscall.EINVAL
+		}
+		at = meta.Join(at, name)
+		e, _, err = s.tree.Lookup(ctx, at)
+	}
+	return e, err
+}
+
+func (s *Service) walkEntry(ctx context.Context, path string, e meta.Entry, visit visitor) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	var stopped, err error
+	if e.IsFolder() {
+		err = s.tree.Each(ctx, path, func(child meta.Entry) error {
+			stopped = s.walkEntry(ctx, meta.Join(path, child.Name()), child, visit)
+			return stopped
+		})
+	}
+	if stopped != nil {
+		return stopped
+	}
+	return visit(path, e, err)
+}
+
+// count adds a regular file to u, and returns it; anything else is nil.
+func (s *Service) count(ctx context.Context, u *Usage, path string, e meta.Entry) (*blockcache.File, error) {
+	size, regular := e.FileSize()
+	if !regular {
+		return nil, nil
+	}
+	file := s.cache.Open(path, new(e.Unpack()))
+	ram, flash, err := file.Cached(ctx)
+	*u = Usage{u.Files + 1, u.Bytes + size, u.RAMBytes + ram, u.FlashBytes + flash}
+	return file, err
+}
+
+// below names the path of an error if it is not the one that the user gave.
+func below(top, path string, err error) error {
+	if path == top {
+		return err
+	}
+	return fmt.Errorf("%q: %w", path, err)
+}
+
+// Cached reports how much of the files under a path is in each tier.
+func (s *Service) Cached(ctx context.Context, top string) (u Usage, err error) {
+	err = s.walk(ctx, top, func(path string, e meta.Entry, err error) error {
+		if err != nil {
+			return below(top, path, err)
+		}
+		_, err = s.count(ctx, &u, path, e)
+		return err
+	})
+	return u, err
+}
+
+// Evict drops the files under a path from the tiers and the page cache, forgets
+// their metadata, and reports what they held. It goes on past a folder that it cannot list.
+func (s *Service) Evict(ctx context.Context, top string) (u Usage, err error) {
+	var failed error
+	err = s.walk(ctx, top, func(path string, e meta.Entry, err error) error {
+		if err != nil && failed == nil {
+			failed = below(top, path, err)
+		}
+		file, err := s.count(ctx, &u, path, e)
+		if file != nil {
+			file.Evict()
+		}
+		if e.IsFolder() && path == top {
+			s.tree.Expire(path)
+		}
+		s.tree.Forget(path)
+		return err
+	})
+	if s.mount != nil {
+		s.mount.Invalidate(top)
+	}
+	s.flash.Sync()
+	return u, errors.Join(err, failed)
+}

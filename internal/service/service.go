@@ -1,0 +1,164 @@
+// Package service puts the parts of a mount together, and takes them apart in order.
+package service
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"os"
+	"runtime"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/blockcache"
+	"github.com/emberfs/emberfs/flash"
+	"github.com/emberfs/emberfs/fusefs"
+	"github.com/emberfs/emberfs/internal/disk"
+	"github.com/emberfs/emberfs/internal/frame"
+	"github.com/emberfs/emberfs/internal/meta"
+	"github.com/emberfs/emberfs/internal/shared"
+	"github.com/emberfs/emberfs/internal/stats"
+)
+
+// Options are the settings of a mount, with all defaults filled in.
+type Options struct {
+	Source     backing.Source // the caller closes it
+	SourceName string         // as shown in df and stats
+	MountPoint string
+	CacheDir   string
+
+	RAMSize, FlashSize, BlockSize int64
+	SegmentSize                   int64 // 0 derives it
+	RAMPolicy, FlashPolicy        string
+	Compression                   string
+	Admission                     bool
+	MetadataTTL, Timeout          time.Duration
+
+	AllowOther                  bool
+	UID, GID, FileMode, DirMode *uint32 // nil leaves the source's
+	MountOptions                []string
+
+	SharedCache, SharedPassword string
+	SharedName                  string // stands for the source in block keys
+
+	Trace io.Writer // nil for none
+	Log   *slog.Logger
+
+	openFile disk.Opener // where tests put in faults
+}
+
+// A Service is a running mount.
+type Service struct {
+	opts    Options
+	started time.Time
+	flash   *flash.Store
+	shared  *shared.Tier
+	tree    *meta.Tree
+	cache   *blockcache.Cache
+	mount   *fusefs.Mount
+
+	closers []func() error // in the order of opening
+	close   func() error
+}
+
+// Start returns when the mount is ready. After an error nothing is left open or mounted.
+func Start(ctx context.Context, o Options) (*Service, error) {
+	s, err := open(ctx, o)
+	if err != nil {
+		return nil, err
+	}
+	s.closers = append(s.closers, tuneRuntime(o.RAMSize, s.flash))
+	s.mount, err = fusefs.Start(ctx, fusefs.Options{
+		MountPoint: o.MountPoint, Name: o.SourceName, Source: o.Source, Tree: s.tree, Cache: s.cache,
+		AllowOther: o.AllowOther, UID: o.UID, GID: o.GID, FileMode: o.FileMode, DirMode: o.DirMode,
+		MountOptions: o.MountOptions, Log: o.Log,
+	})
+	if err != nil {
+		_ = s.Close() // the first error is the one to report
+		return nil, err
+	}
+	return s, nil
+}
+
+// open starts everything but the kernel's side.
+func open(ctx context.Context, o Options) (_ *Service, err error) {
+	s := &Service{opts: o, started: time.Now()}
+	s.close = sync.OnceValue(func() (err error) {
+		for _, closer := range slices.Backward(s.closers) {
+			err = errors.Join(err, closer())
+		}
+		return err
+	})
+	defer func() {
+		if err != nil {
+			_ = s.Close() // the first error is the one to report
+		}
+	}()
+	if o.BlockSize < frame.Size || o.BlockSize > 4<<20 || o.BlockSize%disk.Page != 0 {
+		return nil, errors.New("--block-size must be a multiple of 4KiB from 16KiB to 4MiB")
+	}
+	codec, err := frame.ParseCodec(o.Compression)
+	if err != nil {
+		return nil, err
+	}
+	if o.SharedCache != "" {
+		if s.shared, err = shared.Open(shared.Options{URL: o.SharedCache, Password: o.SharedPassword, Log: o.Log}); err != nil {
+			return nil, err
+		}
+		s.closers = append(s.closers, s.shared.Close)
+	}
+	if o.FlashSize > 0 {
+		s.flash, err = flash.Open(flash.Options{
+			Dir: o.CacheDir, Size: o.FlashSize, SegmentSize: o.SegmentSize, MaxEntry: max(frame.RawSize(int(o.BlockSize)), meta.MaxStored),
+			Policy: o.FlashPolicy, Admission: o.Admission, Log: o.Log, Open: o.openFile,
+		})
+		if err != nil {
+			return nil, err
+		}
+		s.closers = append(s.closers, s.flash.Close)
+	}
+	s.tree = meta.New(meta.Options{Source: o.Source, Flash: s.flash, TTL: o.MetadataTTL, Log: o.Log})
+	s.closers = append(s.closers, func() error { s.tree.Close(); return nil })
+	if err := s.tree.Check(ctx); err != nil {
+		return nil, err
+	}
+	name := o.Source.Traits().ID
+	if o.SharedName != "" {
+		name = "name:" + o.SharedName
+	}
+	ram, staging := divideMemory(o.RAMSize, codec, s.shared != nil)
+	s.cache, err = blockcache.New(blockcache.Options{
+		Source: o.Source, Name: name, Flash: s.flash, Shared: s.shared, BlockSize: int(o.BlockSize),
+		RAMSize: ram, RAMPolicy: o.RAMPolicy, Staging: staging, Codec: codec, Trace: o.Trace, Log: o.Log,
+	})
+	if err != nil {
+		return nil, err
+	}
+	s.closers = append(s.closers, func() error { s.cache.Close(); return nil })
+	return s, nil
+}
+
+// Unmounted is closed once the kernel has let go of the mount.
+func (s *Service) Unmounted() <-chan struct{} { return s.mount.Unmounted() }
+
+// Close saves the cache and frees its directory. It does not unmount.
+func (s *Service) Close() error { return s.close() }
+
+// Stats returns the mount's figures.
+func (s *Service) Stats() stats.Snapshot {
+	h := s.opts.Source.Health()
+	snapshot := stats.Snapshot{
+		MountPoint: s.opts.MountPoint, UptimeSeconds: time.Since(s.started).Seconds(),
+		Source: stats.Source{
+			Name: s.opts.SourceName, Reachable: !h.Down && h.Silence < meta.StaleAfter,
+			Requests: h.Requests, Bytes: h.Bytes, Errors: h.Errors, Answers: h.Answers,
+			LatencySeconds: h.Latency.Seconds() / float64(max(h.Answers, 1)),
+		},
+		Process: stats.Process{PID: os.Getpid(), Goroutines: runtime.NumGoroutine(), Inodes: s.mount.Inodes()},
+	}
+	s.cache.Stats(&snapshot)
+	return snapshot
+}

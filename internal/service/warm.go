@@ -1,0 +1,98 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/internal/meta"
+)
+
+// warmers is enough for small files; for large ones the staging area is the limit.
+const warmers = 64
+
+// Progress holds the running totals of a Warm. Path and Err are set when a file has failed.
+type Progress struct {
+	Files, Bytes, FetchedBytes int64
+	Path                       string
+	Err                        error
+}
+
+// A warming is one call of Warm.
+type warming struct {
+	steps errgroup.Group
+
+	mu       sync.Mutex
+	report   func(Progress)
+	total    Progress
+	failures int
+}
+
+// Warm puts the files under the paths on flash. It goes on past a file that
+// fails, and returns an error if any did. Calls of progress do not overlap.
+func (s *Service) Warm(ctx context.Context, paths []string, progress func(Progress)) error {
+	if s.flash == nil {
+		return errors.New("this mount has no flash tier to warm: mount it with a --flash-size above 0")
+	}
+	w := &warming{report: progress}
+	w.steps.SetLimit(warmers)
+	for _, top := range paths {
+		// The visitor reports each failure itself, and only ctx can stop it.
+		_ = s.walk(ctx, top, func(path string, e meta.Entry, err error) error {
+			if size, regular := e.FileSize(); err != nil {
+				w.add(ctx, Progress{Path: path, Err: err})
+			} else if regular {
+				s.warmFile(ctx, w, path, e, size)
+			}
+			return ctx.Err()
+		})
+	}
+	_ = w.steps.Wait() // the steps return nil
+	s.flash.Sync()
+	if err := ctx.Err(); err != nil || w.failures == 0 {
+		return err
+	}
+	return fmt.Errorf("%d of the paths could not be warmed", w.failures)
+}
+
+func (s *Service) warmFile(ctx context.Context, w *warming, path string, e meta.Entry, size int64) {
+	file := s.cache.Open(path, new(e.Unpack()))
+	var done atomic.Int64
+	var failed atomic.Bool
+	for offset := int64(0); offset < max(size, 1) && !failed.Load() && ctx.Err() == nil; offset += file.WarmStep() {
+		w.steps.Go(func() error {
+			fetched, err := file.Warm(ctx, offset)
+			step := Progress{FetchedBytes: fetched}
+			if err == nil {
+				if step.Bytes = min(file.WarmStep(), size-offset); done.Add(step.Bytes) == size {
+					step.Files = 1
+				}
+			} else if !failed.Swap(true) {
+				step.Path, step.Err = path, err
+				if errors.Is(err, backing.ErrChanged) {
+					s.tree.Forget(path) // so that the next try finds the new version
+				}
+			}
+			w.add(ctx, step)
+			return nil
+		})
+	}
+}
+
+func (w *warming) add(ctx context.Context, step Progress) {
+	if ctx.Err() != nil {
+		return
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if step.Err != nil {
+		w.failures++
+	}
+	w.total = Progress{w.total.Files + step.Files, w.total.Bytes + step.Bytes, w.total.FetchedBytes + step.FetchedBytes, step.Path, step.Err}
+	w.report(w.total)
+}
