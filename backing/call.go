@@ -151,7 +151,7 @@ func (g *guard) settle(err error) {
 func (c *call) backOff() {
 	limit := min(firstBackoff<<min(c.failures.Add(1)-1, 10), c.guard.stall)
 	select {
-	case <-time.After(limit/2 + rand.N(limit/2+1)): //nolint:gosec // jitter needs no secrecy
+	case <-time.After(limit/2 + rand.N(limit/2+1)):
 	case <-c.ctx.Done():
 	}
 }

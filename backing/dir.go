@@ -48,7 +48,7 @@ func openDir(ctx context.Context, source string, o Options) (Source, error) {
 			if err != nil {
 				return nil, d.explain(err)
 			}
-			return os.NewFile(uintptr(fd), d.path), nil //nolint:gosec // a descriptor is not negative
+			return os.NewFile(uintptr(fd), d.path), nil
 		})
 		if err != nil {
 			return nil, err

@@ -39,8 +39,8 @@ func (d *dirSource) describe(c *call, in *folder, name string, sync int, began t
 	}
 	e := Entry{
 		Name: name, Mode: uint32(st.Mode), UID: st.Uid, GID: st.Gid, Nlink: st.Nlink,
-		Rdev:  uint32(unix.Mkdev(st.Rdev_major, st.Rdev_minor)), //nolint:gosec // the kernel's own have 32 bits
-		Size:  int64(st.Size),                                   //nolint:gosec // a size is an off_t
+		Rdev:  uint32(unix.Mkdev(st.Rdev_major, st.Rdev_minor)),
+		Size:  int64(st.Size),
 		Mtime: timeOf(st.Mtime), Ctime: timeOf(st.Ctime),
 		Version: versionOf(&st, v),
 	}

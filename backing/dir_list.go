@@ -60,7 +60,7 @@ func (r *nameReader) peek() ([]dirent, error) {
 			if e := (dirent{string(name), r.offset, rest[18]}); validName(e.name) {
 				r.pending = append(r.pending, e)
 			}
-			r.offset = int64(binary.NativeEndian.Uint64(rest[8:])) //nolint:gosec // it is signed
+			r.offset = int64(binary.NativeEndian.Uint64(rest[8:]))
 			rest = rest[length:]
 		}
 	}

@@ -62,7 +62,7 @@ func hasOpenat2() bool {
 // follows no link: one on the way is ENOTDIR, and one at the end is opened itself.
 func (d *dirSource) resolve(root int, path string, flags int) (int, error) {
 	if path == "" {
-		return unix.FcntlInt(uintptr(root), unix.F_DUPFD_CLOEXEC, 0) //nolint:gosec // a descriptor is not negative
+		return unix.FcntlInt(uintptr(root), unix.F_DUPFD_CLOEXEC, 0)
 	}
 	for at := root; ; {
 		step, rest := d.firstStep(path)
@@ -74,7 +74,7 @@ func (d *dirSource) resolve(root int, path string, flags int) (int, error) {
 			if !d.openat2 {
 				return unix.Openat(at, step, stepFlags, 0)
 			}
-			return unix.Openat2(at, step, &unix.OpenHow{Flags: uint64(stepFlags), Resolve: unix.RESOLVE_BENEATH | unix.RESOLVE_NO_SYMLINKS}) //nolint:gosec // flags are positive
+			return unix.Openat2(at, step, &unix.OpenHow{Flags: uint64(stepFlags), Resolve: unix.RESOLVE_BENEATH | unix.RESOLVE_NO_SYMLINKS})
 		})
 		if at != root {
 			closeFD(at)
@@ -116,7 +116,7 @@ func statAt(dir int, name string, sync int) (unix.Statx_t, error) {
 	})
 }
 
-//nolint:gosec,unconvert // the fields' widths differ between architectures, and all values fit
+//nolint:unconvert // the fields' widths differ between architectures, and all values fit
 func fstatAt(dir int, name string, flags int) (unix.Statx_t, error) {
 	var st unix.Stat_t
 	err := unix.Fstatat(dir, name, &st, flags)

@@ -41,7 +41,7 @@ func openS3(ctx context.Context, location string, o Options) (Source, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &s3Source{client: client, prefix: prefix, uid: uint32(os.Getuid()), gid: uint32(os.Getgid())} //nolint:gosec // ids have 32 bits
+	s := &s3Source{client: client, prefix: prefix, uid: uint32(os.Getuid()), gid: uint32(os.Getgid())}
 	s.id = strings.TrimSuffix("s3://"+bucket+"/"+prefix, "/")
 	// A bucket's name is unique only within a store, or within a partition of AWS.
 	switch region := client.route.Load().region; {

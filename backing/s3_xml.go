@@ -235,7 +235,7 @@ func (s *xmlScanner) unescape(text []byte) {
 				digits, base = hex, 16
 			}
 			n, err := strconv.ParseUint(string(digits), base, 21)
-			r, known = rune(n), err == nil //nolint:gosec // 21 bits
+			r, known = rune(n), err == nil
 		}
 		s.require(found && known)
 		s.scratch = utf8.AppendRune(s.scratch, r)

@@ -2,7 +2,7 @@ package s3test
 
 import (
 	"bytes"
-	"crypto/md5" //nolint:gosec // S3 defines the ETag as MD5
+	"crypto/md5"
 	"io"
 	"maps"
 	"net/http"
@@ -43,7 +43,7 @@ func newStore() *store {
 }
 
 func (s *store) put(key string, data []byte, headers map[string]string) {
-	hash, now := md5.Sum(data), time.Now().UTC() //nolint:gosec // as above
+	hash, now := md5.Sum(data), time.Now().UTC()
 	o := &object{data: bytes.Clone(data), hash: hash[:], modified: now, headers: map[string]string{
 		"Last-Modified": now.Format(http.TimeFormat),
 		"Content-Type":  "application/octet-stream",
