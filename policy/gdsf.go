@@ -19,7 +19,7 @@ var _ order = (*gdsf)(nil)
 func newGDSF(q *Queue, maxUses int) *gdsf {
 	// The empty section at the tail takes what ranks below all that came before.
 	q.sections = []*section{{}, {}}
-	return &gdsf{ripq: ripq{q, func() float64 { return float64(max(1, q.live)) }}, maxUses: maxUses}
+	return &gdsf{ripq: ripq{q: q, size: func() float64 { return float64(max(1, q.live)) }}, maxUses: maxUses}
 }
 
 // enter sets an object's uses and absolute priority, and returns the relative one.
@@ -30,18 +30,26 @@ func (g *gdsf) enter(rec *record, uses int) float64 {
 }
 
 func (g *gdsf) insert(rec *record, returning bool) *section {
-	g.rebalance()
+	g.rebalance(true)
 	g.age()
 	if returning {
 		return g.sectionAt(g.enter(rec, g.maxUses))
 	}
-	return g.sectionAt(g.enter(rec, 1))
+	p := g.enter(rec, 1)
+	// GDSF ages a working set out within L cachefuls of a scan. Behind the
+	// admission filter, which promotes what returns, a newcomer can safely start
+	// as low as in SLRU, unless it is much smaller than most.
+	if q := g.q; q.filter != nil && 2*int64(rec.size) >= q.live/int64(q.Len()) {
+		p = min(p, 1/float64(g.maxUses))
+	}
+	return g.sectionAt(p)
 }
 
 func (g *gdsf) hit(rec *record) {
 	g.age()
 	g.forget(rec)
 	g.increase(rec, g.enter(rec, rec.hits()+1))
+	g.afterHit(rec)
 }
 
 func (g *gdsf) forget(rec *record) { g.histogram.remove(rec.priority, int64(rec.size)) }
@@ -50,12 +58,8 @@ func (g *gdsf) survives(rec *record) bool {
 	if g.ripq.survives(rec) {
 		return true
 	}
-	// Behind the admission filter, objects that were used once age nothing, or
-	// a long scan would wear down any working set.
-	if g.q.filter == nil || rec.hits() >= min(2, g.maxUses) {
-		g.evictedBytes += float64(rec.size)
-		g.evictedSum += float64(rec.size) * float64(rec.priority)
-	}
+	g.evictedBytes += float64(rec.size)
+	g.evictedSum += float64(rec.size) * float64(rec.priority)
 	return false
 }
 
@@ -65,8 +69,27 @@ func (g *gdsf) age() {
 	if g.evictedBytes > 0 {
 		g.lowest = max(g.lowest, g.evictedSum/g.evictedBytes)
 		g.evictedBytes, g.evictedSum = 0, 0
+		if g.lowest*float64(g.q.live) > float64(g.q.Len())*(1<<16) {
+			g.rebase()
+		}
 	}
 }
+
+// rebase takes lowest off every priority, before it grows so large that a float32
+// has no digits left for uses/size. That takes thousands of cachefuls.
+func (g *gdsf) rebase() {
+	g.histogram = histogram{}
+	for r := ref(1); r <= g.q.index.last; r++ {
+		if rec := g.q.index.at(r); rec.home != 0 {
+			rec.priority = float32(float64(rec.priority) - g.lowest)
+			g.histogram.add(rec.priority, int64(rec.size))
+		}
+	}
+	g.lowest = 0
+}
+
+// class is unknown: a high place may be owed to a small size, and Rank has the uses.
+func (g *gdsf) class(*section) uint8 { return 0 }
 
 func (g *gdsf) rank(rec *record) uint8 {
 	if rec.hits() < 2 {
@@ -77,8 +100,12 @@ func (g *gdsf) rank(rec *record) uint8 {
 
 func (g *gdsf) restoreSegment(uint8) *section { return g.q.sections[0] }
 
-func (g *gdsf) restoreObject(rec *record, rank uint8) {
-	g.enter(rec, max(1, fromByte(rank, g.maxUses)))
+func (g *gdsf) restoreObject(rec *record, class, rank uint8) {
+	uses := max(1, fromByte(rank, g.maxUses))
+	if fromByte(class, 3) == 3 {
+		uses = g.maxUses // only hits take an object to SLRU's top
+	}
+	g.enter(rec, uses)
 	if rank > 0 {
 		g.increase(rec, 1)
 	}

@@ -39,6 +39,7 @@ func (q *Queue) appendTo(sec *section, r ref) Place {
 
 func (q *Queue) extend(active *segment, bytes int64) {
 	active.length += bytes
+	active.section.length += bytes
 	q.used += bytes
 	if active.length >= q.options.SegmentSize {
 		q.seal(active.section)

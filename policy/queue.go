@@ -63,7 +63,8 @@ type Queue struct {
 	byID     map[SegmentID]*segment
 	sections []*section // tail first; the order keeps them
 	order    order
-	filter   *admission // nil if off
+	filter   *admission  // nil if off
+	emptied  []SegmentID // sealed segments that Remove left without objects
 	nextID   SegmentID
 
 	used     int64 // sum of the real segments' lengths
@@ -91,7 +92,7 @@ type order interface {
 	class(s *section) uint8
 	rank(rec *record) uint8
 	restoreSegment(class uint8) *section
-	restoreObject(rec *record, rank uint8)
+	restoreObject(rec *record, class, rank uint8)
 }
 
 // NewQueue returns an empty queue.
@@ -199,9 +200,13 @@ func (q *Queue) Seal(id SegmentID) {
 // segment is released.
 func (q *Queue) Remove(key Key) {
 	if r, rec := q.index.find(key); rec != nil {
-		q.home(rec).removed += int64(rec.size)
+		seg := q.home(rec)
+		seg.removed += int64(rec.size)
 		q.removed += int64(rec.size)
 		q.discard(r)
+		if seg.first == 0 && q.activeSegment(seg.id) == nil {
+			q.emptied = append(q.emptied, seg.id)
+		}
 	}
 }
 
@@ -210,8 +215,10 @@ func (q *Queue) Remove(key Key) {
 // survivors, in offset order, can be found at their old place until they are
 // reinserted or the segment is released; any call may come in between. ok is
 // false if no segment is left.
+//
+// A segment whose objects have all been removed goes first, wherever it lies.
 func (q *Queue) Reclaim() (id SegmentID, survivors []Key, ok bool) {
-	seg := q.order.victim()
+	seg := q.victim()
 	if seg == nil {
 		return 0, nil, false
 	}
@@ -232,6 +239,17 @@ func (q *Queue) Reclaim() (id SegmentID, survivors []Key, ok bool) {
 	}
 	seg.detach()
 	return seg.id, survivors, true
+}
+
+func (q *Queue) victim() *segment {
+	for len(q.emptied) > 0 {
+		seg := q.byID[q.emptied[0]]
+		q.emptied = q.emptied[1:]
+		if seg != nil && seg.section != nil {
+			return seg
+		}
+	}
+	return q.order.victim()
 }
 
 // Reinsert moves a survivor of Reclaim to where its priority now is. It returns
@@ -326,7 +344,8 @@ func (q *Queue) Restore(s Segment, objects []Object) {
 		if q.filter != nil {
 			q.filter.touch(rec)
 		}
-		q.order.restoreObject(rec, o.Rank)
+		q.order.restoreObject(rec, s.Class, o.Rank)
 	}
+	seg.section.length += seg.length
 	q.used += seg.length
 }

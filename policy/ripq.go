@@ -19,6 +19,9 @@ const (
 type ripq struct {
 	q    *Queue
 	size func() float64 // the bytes that priorities from 0 to 1 span
+
+	spare    []*section // merged away, and kept so that hits do not allocate
+	hitBytes int64      // since hits last caused a rebalance
 }
 
 // tailDepth returns the depth of the tail of a section whose head is at depth head.
@@ -62,17 +65,26 @@ func (r *ripq) increase(rec *record, p float64) {
 		return
 	}
 	q.setVirtual(rec, target)
-	r.split(target)
+}
+
+// afterHit rebalances once for each segment's worth of hits, so that a cache that
+// only hits keeps its sections in shape too.
+func (r *ripq) afterHit(rec *record) {
+	if r.hitBytes += int64(rec.size); r.hitBytes >= r.q.options.SegmentSize {
+		r.hitBytes = 0
+		r.rebalance(false)
+	}
 }
 
 func (r *ripq) victim() *segment {
 	q := r.q
-	r.rebalance()
+	r.rebalance(true)
 	// A section at the tail with nothing sealed left is used up. Were it kept,
 	// whatever went into it would be reclaimed at once, in tiny segments.
 	for len(q.sections) > 1 && q.sections[0].oldest() == q.sections[0].active && q.sections[1].floor == 0 {
 		r.merge(0)
 	}
+	r.expire()
 	for _, s := range q.sections {
 		if seg := s.oldest(); seg != nil {
 			return seg
@@ -81,7 +93,22 @@ func (r *ripq) victim() *segment {
 	return nil
 }
 
-func (r *ripq) survives(rec *record) bool { return rec.virtual != 0 }
+// expire marks the virtual segments that are nearly at the tail themselves.
+// Rewriting their objects would buy little time, and after a long run of hits
+// the whole cache would be rewritten before a byte came free.
+func (r *ripq) expire() {
+	left := r.q.live / (2 * targetSections)
+	for _, s := range r.q.sections {
+		for _, seg := range s.sealed {
+			if left -= seg.weight; left < 0 {
+				return
+			}
+			seg.expired = true
+		}
+	}
+}
+
+func (r *ripq) survives(rec *record) bool { return rec.virtual != 0 && !r.q.position(rec).expired }
 
 func (r *ripq) reinsert(rec *record) *section { return r.q.position(rec).section }
 
@@ -89,8 +116,9 @@ func (r *ripq) reinsert(rec *record) *section { return r.q.position(rec).section
 func (r *ripq) share() int64 { return max(r.q.live/targetSections, r.q.options.SegmentSize) }
 
 // rebalance merges neighbours that together hold under 1/K of the queue, and
-// splits sections that hold over 2/K.
-func (r *ripq) rebalance() {
+// splits sections that hold over 2/K. A merge seals the lower section's active
+// segment, which a hit must not do.
+func (r *ripq) rebalance(maySeal bool) {
 	q := r.q
 	size, depth := r.size(), 0.0
 	for _, s := range slices.Backward(q.sections) {
@@ -103,8 +131,8 @@ func (r *ripq) rebalance() {
 	// be: they are the only insertion points below what came early. A place
 	// stays free for a split.
 	for q.fullMark > 0 || len(q.sections) >= maxSections {
-		i, weight := r.lightestPair()
-		if i < 0 || weight >= r.share() && len(q.sections) < maxSections {
+		i, weight := r.lightestPair(maySeal)
+		if i < 0 || weight > 2*r.share() || weight >= r.share() && len(q.sections) < maxSections {
 			break
 		}
 		r.merge(i)
@@ -117,11 +145,14 @@ func (r *ripq) rebalance() {
 }
 
 // lightestPair returns the lower of the two lightest neighbours that may merge, or -1.
-func (r *ripq) lightestPair() (lower int, weight int64) {
+func (r *ripq) lightestPair(maySeal bool) (lower int, weight int64) {
 	lower = -1
 	for i, upper := range r.q.sections[1:] {
 		s := r.q.sections[i]
-		if s.floor == 0 && upper.floor == 0 && (i > 0 || r.q.fullMark > 0) && (lower < 0 || s.weight+upper.weight < weight) {
+		if s.floor > 0 || upper.floor > 0 || s.active != nil && !maySeal || i == 0 && r.q.fullMark == 0 {
+			continue
+		}
+		if lower < 0 || s.weight+upper.weight < weight {
 			lower, weight = i, s.weight+upper.weight
 		}
 	}
@@ -136,13 +167,15 @@ func (r *ripq) merge(i int) {
 	for _, seg := range lower.sealed {
 		seg.section = upper
 	}
-	upper.sealed = append(lower.sealed, upper.sealed...)
+	upper.sealed = slices.Insert(upper.sealed, 0, lower.sealed...)
+	upper.length += lower.length
 	upper.weight += lower.weight
 	q.sections = slices.Delete(q.sections, i, i+1)
+	*lower = section{sealed: lower.sealed[:0]}
+	r.spare = append(r.spare, lower)
 }
 
-// split makes a new section of the lower half of s, if s is too heavy and can be
-// cut. It seals nothing, so a hit may call it.
+// split makes a new section of the lower half of s, if s is too heavy and can be cut.
 func (r *ripq) split(s *section) bool {
 	q := r.q
 	if s.weight <= 2*r.share() || s.floor > 0 || len(q.sections) >= maxSections {
@@ -160,17 +193,21 @@ func (r *ripq) split(s *section) bool {
 	if weight == 0 {
 		return false
 	}
-	lower := &section{}
+	var lower *section
+	if n := len(r.spare); n > 0 {
+		lower, r.spare = r.spare[n-1], r.spare[:n-1]
+	} else {
+		lower = &section{}
+	}
 	for _, seg := range s.sealed[:cut] {
 		lower.adopt(seg)
 	}
 	s.sealed = slices.Delete(s.sealed, 0, cut)
 	s.weight -= weight
+	s.length -= lower.length
 	q.sections = slices.Insert(q.sections, slices.Index(q.sections, s), lower)
 	return true
 }
-
-func (r *ripq) class(s *section) uint8 { return toByte(r.priority(s)) }
 
 // toByte turns a share from 0 to 1 into a Class or Rank from 1 to 255.
 func toByte(share float64) uint8 { return uint8(max(1, min(255, share*255))) }

@@ -62,12 +62,12 @@ func (s *s3fifo) Put(key Key, size int64) *Entry {
 			s.evictSmall()
 		}
 	}
+	if !s.filled && s.small.bytes >= s.capacity-s.mainShare {
+		list = &s.main // until the first eviction, small overflows into main
+	}
 	e := &Entry{key: key, size: size}
 	s.entries[key] = e
 	list.push(e)
-	for !s.filled && s.small.bytes > s.capacity-s.mainShare {
-		s.small.oldest.moveTo(&s.main)
-	}
 	return e
 }
 

@@ -27,18 +27,14 @@ func newS3Logs(q *Queue) *s3logs {
 }
 
 func (s *s3logs) insert(rec *record, returning bool) *section {
-	// Until the first eviction, small overflows into main. No bytes move.
-	for s.q.fullMark == 0 && len(s.small.sealed) > 0 &&
-		s.small.weight-s.small.sealed[0].weight >= s.q.options.Capacity/s3SmallShare {
-		seg := s.small.sealed[0]
-		seg.detach()
-		s.main.adopt(seg)
-	}
 	if returning {
 		rec.setHits(s3MaxHits)
 	}
 	if s.ghost.take(rec.key, int64(rec.size)) || returning {
 		return s.main
+	}
+	if s.q.fullMark == 0 && s.small.length >= s.q.options.Capacity/s3SmallShare {
+		return s.main // until the first eviction, small overflows into main
 	}
 	return s.small
 }
@@ -47,7 +43,7 @@ func (s *s3logs) hit(rec *record) { rec.setHits(min(rec.hits()+1, s3MaxHits)) }
 
 func (s *s3logs) victim() *segment {
 	small, main := s.small.oldest(), s.main.oldest()
-	if small == nil || main != nil && s.small.weight < s.q.live/s3SmallShare {
+	if small == nil || main != nil && s.small.length < s.q.used/s3SmallShare {
 		return main
 	}
 	return small
@@ -85,10 +81,10 @@ func (s *s3logs) rank(rec *record) uint8 { return uint8(rec.hits() * 255 / s3Max
 
 func (s *s3logs) restoreSegment(class uint8) *section {
 	// RIPQ gives its whole tail the lowest class, hence the limit.
-	if class == smallClass && s.small.weight < 2*s.q.options.Capacity/s3SmallShare {
+	if class == smallClass && s.small.length < 2*s.q.options.Capacity/s3SmallShare {
 		return s.small
 	}
 	return s.main
 }
 
-func (s *s3logs) restoreObject(rec *record, rank uint8) { rec.setHits(fromByte(rank, s3MaxHits)) }
+func (s *s3logs) restoreObject(rec *record, _, rank uint8) { rec.setHits(fromByte(rank, s3MaxHits)) }

@@ -19,7 +19,9 @@ type segment struct {
 	removed     int64 // bytes of objects that the caller removed
 	first, last ref
 
-	members int // virtual segments only: the objects that point here
+	// Virtual segments only.
+	members int  // the objects that point here
+	expired bool // too near the tail to save them
 }
 
 // A section is a stretch of the queue that is appended to at its head. RIPQ has
@@ -29,6 +31,7 @@ type section struct {
 	active  *segment   // nil until something is appended
 	virtual *segment   // the active virtual segment, or nil
 	weight  int64      // of all these
+	length  int64      // of the real ones
 	floor   float64    // see ripq
 }
 
@@ -53,6 +56,7 @@ func (s *section) oldest() *segment {
 func (s *section) adopt(seg *segment) {
 	s.sealed = append(s.sealed, seg)
 	s.weight += seg.weight
+	s.length += seg.length
 	seg.section = s
 }
 
@@ -71,6 +75,7 @@ func (s *segment) detach() {
 		sec.sealed = slices.Delete(sec.sealed, i, i+1)
 	}
 	sec.weight -= s.weight
+	sec.length -= s.length
 	s.section = nil
 }
 

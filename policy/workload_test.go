@@ -1,0 +1,195 @@
+package policy
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"testing"
+)
+
+var flashPolicies = []string{"ripq-slru-3", "ripq-gdsf-3", "s3fifo"}
+
+const (
+	blockSize  = 256 << 10
+	fileBlocks = 16
+	readers    = 4
+)
+
+// A store drives a Queue as the flash tier does, without the data.
+type store struct {
+	*Queue
+	random *rand.Rand
+}
+
+func newStore(tb testing.TB, o QueueOptions, seed uint64) *store {
+	q, err := NewQueue(o)
+	if err != nil {
+		tb.Fatal(err)
+	}
+	return &store{q, rand.New(rand.NewPCG(seed, 0))}
+}
+
+func (s *store) use(key Key, size uint32) (hit bool) {
+	if _, ok := s.Find(key); ok {
+		s.Hit(key)
+		return true
+	}
+	if s.Admit(key, size) {
+		s.Insert(key, size)
+	}
+	for s.Used() > s.options.Capacity {
+		s.reclaimOne()
+	}
+	return false
+}
+
+func (s *store) reclaimOne() {
+	id, survivors, _ := s.Reclaim()
+	for _, key := range survivors {
+		s.Reinsert(key)
+	}
+	s.Release(id)
+}
+
+// pass reads a set of files that is share times the cache, several files at a
+// time, and returns the miss ratio.
+func (s *store) pass(set uint64, share float64, shuffled bool) float64 {
+	files := s.random.Perm(int(share * float64(s.options.Capacity) / blockSize / fileBlocks))
+	if !shuffled {
+		for i := range files {
+			files[i] = i
+		}
+	}
+	misses, uses := 0, len(files)*fileBlocks
+	var open []Key
+	for len(files) > 0 || len(open) > 0 {
+		for len(open) < readers && len(files) > 0 {
+			open, files = append(open, Key{Hi: set<<32 | uint64(files[0])}), files[1:]
+		}
+		i := s.random.IntN(len(open))
+		if !s.use(open[i], blockSize) {
+			misses++
+		}
+		if open[i].Lo++; open[i].Lo == fileBlocks {
+			open = append(open[:i], open[i+1:]...)
+		}
+	}
+	return float64(misses) / float64(uses)
+}
+
+// restart saves the store and restores it under a policy, which may be another.
+func (s *store) restart(tb testing.TB, policy string) *store {
+	o := s.options
+	o.Policy = policy
+	next := newStore(tb, o, s.random.Uint64())
+	for _, seg := range s.Order() {
+		var objects []Object
+		for object := range s.Objects(seg.ID) {
+			objects = append(objects, object)
+		}
+		next.Restore(seg, objects)
+	}
+	return next
+}
+
+// eachStore runs a test for every policy, at several sizes, behind the filter.
+func eachStore(t *testing.T, test func(t *testing.T, fresh func() *store)) {
+	for _, policy := range flashPolicies {
+		for seed, shape := range []struct{ blocks, segments int64 }{{512, 128}, {1024, 16}, {1900, 240}, {3000, 130}} {
+			t.Run(fmt.Sprintf("%s/%d-blocks/%d-segments", policy, shape.blocks, shape.segments), func(t *testing.T) {
+				capacity := shape.blocks * blockSize
+				test(t, func() *store {
+					return newStore(t, QueueOptions{Policy: policy, Capacity: capacity, SegmentSize: capacity / shape.segments, Admission: true}, uint64(seed))
+				})
+			})
+		}
+	}
+}
+
+func TestHotSetOutlastsScan(t *testing.T) {
+	eachStore(t, func(t *testing.T, fresh func() *store) {
+		for _, share := range []float64{0.1, 0.27, 0.5} {
+			for _, full := range []bool{false, true} {
+				s := fresh()
+				if full {
+					s.pass(3, 1.5, false)
+				}
+				for range 4 {
+					s.pass(1, share, true)
+				}
+				s.pass(2, 4, true)
+				if lost := s.pass(1, share, true); lost >= 0.02 {
+					t.Errorf("a set of %v times the cache (full before: %v) lost %.3f", share, full, lost)
+				}
+			}
+		}
+	})
+}
+
+func TestHotSetOutlastsRestartAndScan(t *testing.T) {
+	eachStore(t, func(t *testing.T, fresh func() *store) {
+		for _, policy := range flashPolicies {
+			for _, scanned := range []float64{0, 2} {
+				s := fresh()
+				for range 4 {
+					s.pass(1, 0.25, true)
+				}
+				s.pass(2, scanned, true)
+				s = s.restart(t, policy)
+				s.pass(3, 4, true)
+				if lost := s.pass(1, 0.25, true); lost >= 0.02 {
+					t.Errorf("restored as %s after a scan of %v times the cache, the set lost %.3f", policy, scanned, lost)
+				}
+			}
+		}
+	})
+}
+
+func TestEpochsMissNearTheOptimum(t *testing.T) {
+	eachStore(t, func(t *testing.T, fresh func() *store) {
+		for _, share := range []float64{1.25, 2, 4} {
+			s := fresh()
+			s.pass(1, share, true)
+			s.pass(1, share, true)
+			missed := (s.pass(1, share, true) + s.pass(1, share, true) + s.pass(1, share, true)) / 3
+			if optimum := 1 - 1/share; missed > optimum+0.05 {
+				t.Errorf("epochs over %v times the cache miss %.3f; the optimum is %.3f", share, missed, optimum)
+			}
+		}
+	})
+}
+
+func TestNewWorkingSetTakesOver(t *testing.T) {
+	eachStore(t, func(t *testing.T, fresh func() *store) {
+		for _, share := range []float64{0.3, 0.6, 0.9} {
+			for i := range 4 {
+				shuffled, before := i%2 == 1, float64(1+i/2)
+				s := fresh()
+				for range 5 {
+					s.pass(1, before, true)
+				}
+				var missed [5]float64
+				for i := range missed {
+					missed[i] = s.pass(2, share, shuffled)
+				}
+				if missed[3] > 0.2 || missed[4] > 0.05 || before == 1 && missed[2] > 0.15 {
+					t.Errorf("a set of %v times the cache (shuffled: %v), after one of %v, misses %.2f by pass", share, shuffled, before, missed)
+				}
+			}
+		}
+	})
+}
+
+func TestSecondReadHitsInAFullCache(t *testing.T) {
+	eachStore(t, func(t *testing.T, fresh func() *store) {
+		for _, passes := range []int{1, 5} {
+			s := fresh()
+			for range passes {
+				s.pass(1, 1.1, true)
+			}
+			s.pass(2, 0.05, false)
+			if missed := s.pass(2, 0.05, false); missed > 0 {
+				t.Errorf("after %d passes over other data, a second read missed %.2f", passes, missed)
+			}
+		}
+	})
+}
