@@ -90,12 +90,17 @@ func onStopSignal(ctx context.Context, daemon bool) (context.Context, context.Ca
 func mount(ctx context.Context, c *mountConfig, stderr io.Writer, ready func(line string)) error {
 	p := &process{mountConfig: c}
 	defer p.release()
+	showLog := func() {}
+	if c.logLevel > slog.LevelDebug {
+		stderr, showLog = logging.Hold(stderr)
+	}
 	if err := p.start(ctx, stderr); err != nil {
 		if ctx.Err() != nil {
 			return nil // stopped on request, with nothing mounted
 		}
 		return err
 	}
+	showLog()
 	err := serve(ctx, p.running, c.service.MountPoint, c.service.Log, func() { ready(p.readyLine()) })
 	if err != nil && p.log != nil {
 		c.service.Log.Error("the mount ended badly", "error", err)

@@ -64,7 +64,7 @@ func (c *mountConfig) settleCache(ctx context.Context, l layout) (err error) {
 		}
 		size := defaultFlashSize(int64(disk.Bavail)*unit, func() int64 { return diskUse(dir) })
 		if size == 0 {
-			log.Warn("the flash tier is off, since its disk is full; free some space or give another --cache-dir", "directory", dir)
+			log.Warn("the flash tier is off, since its disk has too little room; free some space and mount again, or give another --cache-dir", "directory", dir)
 		}
 		return size, nil
 	})

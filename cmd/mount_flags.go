@@ -1,6 +1,7 @@
 package cmd
 
 import (
+	"errors"
 	"log/slog"
 	"strings"
 
@@ -122,6 +123,9 @@ func readMountConfig(s *settings, source, mountPoint string) (*mountConfig, erro
 		logFile:        get(s, "log-file", expandHome),
 		logLevel:       get(s, "log-level", parseLogLevel),
 		logJSON:        get(s, "log-format", oneOf("text", "json")) == "json",
+	}
+	if o := config.service; s.err == nil && o.SharedCache != "" && o.SharedName == "" && !urlPattern.MatchString(source) {
+		return nil, errors.New("a directory's path may mean other files on other machines, so --shared-cache needs a name for it; add --shared-name NAME, the same on each machine")
 	}
 	return config, s.err
 }

@@ -52,3 +52,17 @@ func TestVaryingMessagesAreBoundedButDebugIsNot(t *testing.T) {
 		}
 	}
 }
+
+func TestHold(t *testing.T) {
+	var out bytes.Buffer
+	held, release := Hold(&out)
+	fmt.Fprint(held, "early ")
+	if out.Len() > 0 {
+		t.Errorf("%q came before the release", &out)
+	}
+	release()
+	fmt.Fprint(held, "late")
+	if out.String() != "early late" {
+		t.Errorf("got %q", &out)
+	}
+}
