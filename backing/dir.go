@@ -78,6 +78,7 @@ func (d *dirSource) Close() error {
 // Check opens the root for reading. The anchor names the mount that holds it.
 func (d *dirSource) Check(ctx context.Context, earlier string) (string, error) {
 	was := parseAnchor(earlier)
+	d.setHome(was) // for the calls and probes that do not wait for the result
 	var found mountPoint
 	err := d.guard.check(ctx, func(c *call) (err error) {
 		found, err = offThread(d, c, "", func() (mountPoint, error) { return d.checkRoot(was) })
@@ -89,7 +90,6 @@ func (d *dirSource) Check(ctx context.Context, earlier string) (string, error) {
 		err = unavailable(err)
 	}
 	if errors.Is(err, ErrUnavailable) {
-		d.setHome(was)
 		return earlier, fmt.Errorf("%w; check the mount that holds %q", err, d.path)
 	}
 	if err != nil {

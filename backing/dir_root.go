@@ -74,54 +74,72 @@ func (d *dirSource) findRoot() (*folder, error) {
 // openRoot opens the root, unless what is there is the hole that a mount has
 // left. A root that is missing is an outage too: no name in it was deleted.
 func (d *dirSource) openRoot() (*folder, error) {
+	home := d.getHome()
 	root, err := d.findRoot()
-	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) {
+	switch {
+	case err != nil && home.gone():
+		return nil, transient{home.dropped()}
+	case errors.Is(err, unix.ENOENT), errors.Is(err, unix.ENOTDIR):
 		return nil, transientf("the directory %q is gone", d.path)
-	}
-	if err != nil {
+	case err != nil:
 		return nil, err
 	}
-	home, now := d.getHome(), root.volume.mount
+	now := root.volume.mount
 	if now == home || now.path == "" && d.pinned != nil {
 		return root, nil
 	}
 	// Another kind of file system at the same place will do, if it has content.
 	if home.gone() && (now.path != home.path || root.isEmpty()) || d.pinned != nil && home.path != "" {
+		err = transient{home.dropped()}
+	} else {
+		err = d.stillAt(root)
+	}
+	if err != nil {
 		closeFD(root.fd)
-		return nil, transient{home.dropped()}
+		return nil, err
 	}
-	if now.path != "" {
-		d.setHome(now)
-	}
+	d.setHome(now)
 	return root, nil
+}
+
+// stillAt checks that the path still leads to an open root. Otherwise a mount
+// that returned just after its hole was opened would vouch for the hole.
+func (d *dirSource) stillAt(root *folder) error {
+	again, err := d.findRoot()
+	if err == nil {
+		closeFD(again.fd)
+	}
+	if err != nil || again.volume.id != root.volume.id {
+		return transientf("the mount at %q is changing", d.path)
+	}
+	return nil
 }
 
 // checkRoot is openRoot for a new run. It accepts any folder that has content,
 // because the data may have been moved for good since the last.
 func (d *dirSource) checkRoot(was mountPoint) (mountPoint, error) {
+	gone := was.gone()
 	root, err := d.findRoot()
-	if errors.Is(err, unix.ENOENT) && was.gone() {
+	if err != nil && gone {
 		return was, was.dropped()
 	}
 	if err != nil {
 		return was, err
 	}
 	defer closeFD(root.fd)
-	if err := root.alive(unix.AT_STATX_FORCE_SYNC); err != nil {
-		return was, err
+	now := root.volume.mount
+	if now != was && gone {
+		if root.isEmpty() {
+			return was, was.dropped()
+		}
+		d.guard.log.Warn("the source is on another file system than last time", "was", was.anchor(), "now", now.anchor())
 	}
 	fd, err := openForReading(root.fd, ".", unix.O_DIRECTORY)
 	if err != nil {
 		return was, err
 	}
 	closeFD(fd)
-	if now := root.volume.mount; now != was && was.gone() {
-		if root.isEmpty() {
-			return was, was.dropped()
-		}
-		d.guard.log.Warn("the source is on another file system than last time", "was", was.anchor(), "now", now.anchor())
-	}
-	return root.volume.mount, nil
+	return now, root.alive(unix.AT_STATX_FORCE_SYNC)
 }
 
 // alive returns a transient error if the folder has been removed or cannot be reached.

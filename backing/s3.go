@@ -13,6 +13,9 @@ import (
 	"time"
 )
 
+// headGrace is how long Stat waits for a HEAD that it no longer needs.
+const headGrace = 100 * time.Millisecond
+
 // folderTime dates every folder. Zip and tar dislike the Unix epoch.
 var folderTime = time.Unix(946684800, 0) // 2000-01-01
 
@@ -144,7 +147,7 @@ func (s *s3Source) Stat(ctx context.Context, path string) (Entry, error) {
 	if listErr == nil {
 		select { // a request that is cancelled costs its connection
 		case <-described:
-		case <-time.After(minSilence):
+		case <-time.After(headGrace):
 		}
 		return s.folder(name), nil
 	}

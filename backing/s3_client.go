@@ -48,6 +48,13 @@ type route struct {
 	service, signingRegion string
 }
 
+// A signing is what one request was made with. Each part can turn out to be outdated.
+type signing struct {
+	via         *route
+	skew        time.Duration
+	credentials aws.Credentials
+}
+
 type s3Request struct {
 	method, key string // no key means the bucket
 	query       url.Values
@@ -109,8 +116,14 @@ func (c *s3Client) moveTo(ctx context.Context, region string) error {
 // send makes one request. It returns a 200 or 206 with its body open, or an
 // error that is transient if another attempt may do better. It follows no redirect.
 func (c *s3Client) send(ctx context.Context, g *guard, r s3Request) (*http.Response, error) {
-	via, skew := c.route.Load(), time.Duration(c.skew.Load())
-	request, err := c.build(ctx, r, via, skew)
+	with := signing{via: c.route.Load(), skew: time.Duration(c.skew.Load())}
+	if c.keys != nil {
+		var err error
+		if with.credentials, err = c.keys.get(ctx); err != nil {
+			return nil, err
+		}
+	}
+	request, err := c.build(ctx, r, with)
 	if err != nil {
 		return nil, err
 	}
@@ -118,21 +131,21 @@ func (c *s3Client) send(ctx context.Context, g *guard, r s3Request) (*http.Respo
 	start := clock()
 	reply, err := c.transport.RoundTrip(request)
 	if err != nil {
-		return nil, transientf("%s: %w", via.base.Host, err)
+		return nil, transientf("%s: %w", with.via.base.Host, err)
 	}
 	g.answered(start)
 	if reply.StatusCode == http.StatusOK || reply.StatusCode == http.StatusPartialContent {
 		return reply, nil
 	}
 	refusal := readS3Error(reply, r)
-	if c.adapt(ctx, refusal, via, skew) || refusal.passing() {
+	if c.adapt(ctx, refusal, with) || refusal.passing() {
 		return nil, transient{refusal}
 	}
 	return nil, refusal
 }
 
-func (c *s3Client) build(ctx context.Context, r s3Request, via *route, skew time.Duration) (*http.Request, error) {
-	u := via.base
+func (c *s3Client) build(ctx context.Context, r s3Request, with signing) (*http.Request, error) {
+	u := with.via.base
 	if r.key != "" {
 		u.RawPath = strings.TrimSuffix(u.EscapedPath(), "/") + "/" + httpbinding.EscapePath(r.key, false)
 		u.Path = strings.TrimSuffix(u.Path, "/") + "/" + r.key
@@ -145,12 +158,9 @@ func (c *s3Client) build(ctx context.Context, r s3Request, via *route, skew time
 		request.Header.Set("X-Amz-Request-Payer", "requester")
 	}
 	if c.keys != nil {
-		credentials, err := c.keys.get(ctx)
-		if err != nil {
-			return nil, err
-		}
 		request.Header.Set("X-Amz-Content-Sha256", emptyBodySHA256)
-		if err := c.signer.SignHTTP(ctx, credentials, request, emptyBodySHA256, via.service, via.signingRegion, time.Now().Add(skew)); err != nil {
+		now := time.Now().Add(with.skew)
+		if err := c.signer.SignHTTP(ctx, with.credentials, request, emptyBodySHA256, with.via.service, with.via.signingRegion, now); err != nil {
 			return nil, failf(syscall.EIO, "cannot sign a request: %s", oneLine(err))
 		}
 	}
@@ -164,23 +174,22 @@ func (c *s3Client) build(ctx context.Context, r s3Request, via *route, skew time
 }
 
 // adapt learns from a refusal, and reports whether the next request will be a better one.
-func (c *s3Client) adapt(ctx context.Context, e *s3Error, via *route, skew time.Duration) bool {
+func (c *s3Client) adapt(ctx context.Context, e *s3Error, with signing) bool {
 	misrouted := e.status/100 == 3 || e.status == http.StatusBadRequest
-	if misrouted && e.Region != "" && e.Region != via.region {
+	if misrouted && e.Region != "" && e.Region != with.via.region {
 		return c.moveTo(ctx, e.Region) == nil
 	}
 	if c.keys == nil {
 		return false
 	}
-	if ahead := time.Until(e.date); e.status == http.StatusForbidden && !e.date.IsZero() && (ahead-skew).Abs() > maxClockError {
+	if ahead := time.Until(e.date); e.status == http.StatusForbidden && !e.date.IsZero() && (ahead-with.skew).Abs() > maxClockError {
 		c.skew.Store(int64(ahead))
 		return true
 	}
 	if e.expired() || e.badKeys() {
-		before, _ := c.keys.get(ctx) // a failure shows at the next attempt
 		c.keys.reload(ctx)
-		after, _ := c.keys.get(ctx)
-		return e.expired() || before.AccessKeyID != after.AccessKeyID || before.SecretAccessKey != after.SecretAccessKey
+		now, _ := c.keys.get(ctx) // a failure shows at the next attempt
+		return e.expired() || now.AccessKeyID != with.credentials.AccessKeyID || now.SecretAccessKey != with.credentials.SecretAccessKey
 	}
 	return false
 }

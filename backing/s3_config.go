@@ -154,18 +154,16 @@ func (k *keyring) get(ctx context.Context) (aws.Credentials, error) {
 // chain anew, since the SDK reads a credentials file only once. Of a crowd of
 // refused requests, one does the work.
 func (k *keyring) reload(ctx context.Context) {
-	if !k.mu.TryLock() {
-		return
-	}
+	k.mu.Lock()
 	defer k.mu.Unlock()
 	if time.Since(k.reloaded) < min(time.Second, k.options.Timeout/4) {
 		return
 	}
-	k.reloaded = time.Now()
 	// A file that is being rewritten may not load; the next refusal tries again.
-	if cfg, err := loadAWSConfig(ctx, k.options); err == nil {
+	if cfg, err := loadAWSConfig(context.WithoutCancel(ctx), k.options); err == nil {
 		k.config.Store(&cfg)
 	}
+	k.reloaded = time.Now()
 }
 
 func oneLine(err error) string {

@@ -88,7 +88,12 @@ func (e *s3Error) expired() bool {
 }
 
 func (e *s3Error) badKeys() bool {
-	return e.Code == "InvalidAccessKeyId" || e.Code == "SignatureDoesNotMatch" || e.Code == "InvalidToken"
+	switch e.Code {
+	case "InvalidAccessKeyId", "SignatureDoesNotMatch", "InvalidToken", "XAdminUserNotFound": // the last is versitygw's
+		return true
+	default:
+		return false
+	}
 }
 
 // refusalIn returns the refusal behind err, or a blank one.

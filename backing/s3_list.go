@@ -91,6 +91,7 @@ func (s *s3Source) List(ctx context.Context, folder, cursor string) (Page, error
 	if folder != "" {
 		prefix += folder + "/"
 	}
+	triedAfter := map[string]bool{}
 	for range maxEmptyPages {
 		found, err := retry(ctx, s.guard, func(c *call) (listing, error) {
 			return s.raceListing(c, listRequest(prefix, pageEntries, at))
@@ -102,9 +103,9 @@ func (s *s3Source) List(ctx context.Context, folder, cursor string) (Page, error
 		}
 		lost := errors.Is(err, errLostPlace)
 		switch {
-		case at.token != "" && (lost || refusalIn(err).status == http.StatusBadRequest):
+		case !triedAfter[at.last] && at.token != "" && (lost || refusalIn(err).status == http.StatusBadRequest):
 			// The token is ignored or has expired. The last name marks the place as well.
-			at.token, at.after = "", at.last
+			at.token, at.after, triedAfter[at.last] = "", at.last, true
 		case lost:
 			return Page{}, failf(syscall.EIO, "the store cannot list %q: %v", prefix, err)
 		case err != nil || len(page.Entries) > 0 || page.Next == "":

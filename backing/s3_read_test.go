@@ -229,7 +229,7 @@ func TestS3SlowIsNotDown(t *testing.T) {
 	data := noise(1, 1000)
 	server.Put("f", data)
 	r := rangeOf(t, s, "f", 0)
-	server.SetFault(trickle(30, timeout/20))
+	server.SetFault(chain(trickle(30, timeout/20), chunked))
 	var group sync.WaitGroup
 	defer group.Wait()
 	group.Go(func() {

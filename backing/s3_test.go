@@ -1,6 +1,7 @@
 package backing
 
 import (
+	"flag"
 	"fmt"
 	"maps"
 	"net/http"
@@ -32,6 +33,8 @@ func TestMain(m *testing.M) {
 		name, value, _ := strings.Cut(pair, "=")
 		_ = os.Setenv(name, value)
 	}
+	// Most tests wait for a timeout, and need no CPU of their own. The command line still wins.
+	_ = flag.Set("test.parallel", "6")
 	m.Run()
 	server.Close()
 }
@@ -273,7 +276,7 @@ func TestAWSAddresses(t *testing.T) {
 	} {
 		client, err := newS3Client(t.Context(), bucket, Options{Timeout: patient})
 		must(t, err)
-		request, err := client.build(t.Context(), s3Request{method: http.MethodGet, key: "a+b/c d"}, client.route.Load(), 0)
+		request, err := client.build(t.Context(), s3Request{method: http.MethodGet, key: "a+b/c d"}, signing{via: client.route.Load()})
 		must(t, err)
 		if got := request.URL.String(); got != want {
 			t.Errorf("got %s, want %s", got, want)
@@ -339,9 +342,14 @@ func TestS3ProfileAndRenewedCredentials(t *testing.T) {
 		t.Fatalf("the profile's endpoint is not in %q", s.Traits().ID)
 	}
 	stat(t, s, "f")
-	write("new")
-	server.SetFault(s3test.When(func(r *http.Request) bool { return !strings.Contains(r.Header.Get("Authorization"), "=new/") }, s3test.Status(400, "ExpiredToken")))
-	stat(t, s, "f")
+	for _, renewal := range []struct {
+		key     string
+		refusal s3test.Fault
+	}{{"rotated", s3test.Status(403, "InvalidAccessKeyId")}, {"renewed", s3test.Status(400, "ExpiredToken")}} {
+		write(renewal.key)
+		server.SetFault(s3test.When(func(r *http.Request) bool { return !strings.Contains(r.Header.Get("Authorization"), renewal.key) }, renewal.refusal))
+		stat(t, s, "f")
+	}
 }
 
 func TestS3WithoutCredentials(t *testing.T) {

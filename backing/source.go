@@ -4,6 +4,9 @@
 //
 // A path is relative to the source's root, with "/" between its names and ""
 // for the root itself.
+//
+// Open returns one of two sources, whose files start with s3 and dir. Both run
+// each operation as a call (call.go) under a guard (guard.go).
 package backing
 
 import (
@@ -32,7 +35,9 @@ type Entry struct {
 	Size         int64
 	Mtime, Ctime time.Time
 	// Version is opaque. It changes whenever the content may have, and is the
-	// same from Stat and List, after a restart, and on other machines.
+	// same from Stat and List, after a restart, and on other machines. The
+	// exception is a directory's file that has only just changed: its version
+	// differs at each look, and Read accepts them all.
 	Version string
 	Target  string // of a symbolic link
 	Xattrs  []Xattr
@@ -63,7 +68,8 @@ type Source interface {
 	// Check verifies, before mounting, that the source exists and may be read;
 	// its error names the cause and the cure. The anchor says where the source
 	// was found. Given the anchor of an earlier run, Check tells a network
-	// mount that has dropped away from an empty folder.
+	// mount that has dropped away from an empty folder. After ErrUnavailable
+	// the source is down, and may be used: it recovers by itself.
 	Check(ctx context.Context, earlier string) (anchor string, err error)
 	// Stat describes one name, without following a link.
 	Stat(ctx context.Context, path string) (Entry, error)

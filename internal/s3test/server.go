@@ -6,6 +6,7 @@
 package s3test
 
 import (
+	"cmp"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -166,19 +167,21 @@ type body struct {
 	server  *Server
 	request *http.Request
 	rate    int64
-	failed  bool      // the body is an error message
+	status  int       // 0 until the reply has begun
 	due     time.Time // when the bytes so far may have been sent
 }
 
 func (b *body) Unwrap() http.ResponseWriter { return b.ResponseWriter }
 
 func (b *body) WriteHeader(status int) {
-	b.failed = status >= http.StatusMultipleChoices
-	b.ResponseWriter.WriteHeader(status)
+	if b.status == 0 { // gofakes3 tries to send an error to a client that left in mid-body
+		b.status = status
+		b.ResponseWriter.WriteHeader(status)
+	}
 }
 
 func (b *body) Write(p []byte) (sent int, err error) {
-	if b.failed {
+	if b.status = cmp.Or(b.status, http.StatusOK); b.status >= http.StatusMultipleChoices {
 		return b.ResponseWriter.Write(p)
 	}
 	step := 256 << 10
