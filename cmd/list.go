@@ -38,7 +38,11 @@ func pathsOf(c *cli.Context) ([]string, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the list %s: %w; give --from-file a file with one path a line", name, cause(err))
 	}
-	return append(c.Args().Slice(), parseList(data, pathExists)...), nil
+	listed := parseList(data, pathExists)
+	if len(listed) == 0 {
+		complain(c.App.ErrWriter, errors.New("warning: the list of --from-file names no paths"))
+	}
+	return append(c.Args().Slice(), listed...), nil
 }
 
 func pathExists(path string) bool {

@@ -37,7 +37,7 @@ func (c *mountConfig) settleCache(ctx context.Context, l layout) (err error) {
 	}
 	if o.CacheDir == "" {
 		o.CacheDir, err = patiently(ctx, o.Timeout, "the home directory", func() (string, error) {
-			return defaultCacheDir(o.SourceName, o.Source.Traits().ID)
+			return defaultCacheDir(o.Source.Traits().ID)
 		})
 		if err != nil {
 			return err
@@ -119,8 +119,9 @@ func diskUse(dir string) int64 {
 
 var notPlain = regexp.MustCompile(`[^a-zA-Z0-9]+`)
 
-// defaultCacheDir names a directory that a person can recognise, and that no other source shares.
-func defaultCacheDir(sourceName, sourceID string) (string, error) {
+// defaultCacheDir names a directory that a person can recognise, and that no
+// other source shares. The ID is the same however the source was typed.
+func defaultCacheDir(sourceID string) (string, error) {
 	parent := userDir("XDG_CACHE_HOME", ".cache")
 	if parent == "" {
 		var err error
@@ -129,6 +130,6 @@ func defaultCacheDir(sourceName, sourceID string) (string, error) {
 		}
 	}
 	digest := sha256.Sum256([]byte(sourceID))
-	name := fmt.Sprintf("%.40s %x", notPlain.ReplaceAllString(sourceName, " "), digest[:8])
+	name := fmt.Sprintf("%.40s %x", notPlain.ReplaceAllString(sourceID, " "), digest[:8])
 	return filepath.Join(parent, strings.Join(strings.Fields(name), "-")), nil
 }

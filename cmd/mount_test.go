@@ -128,8 +128,8 @@ func TestDefaultCacheDir(t *testing.T) {
 	home := t.TempDir()
 	t.Setenv("HOME", home)
 	t.Setenv("XDG_CACHE_HOME", "")
-	a, errA := defaultCacheDir("s3://bucket/../x y", "one endpoint")
-	b, errB := defaultCacheDir("s3://bucket/../x y", "another")
+	a, errA := defaultCacheDir("s3://bucket/../x y")
+	b, errB := defaultCacheDir("s3://bucket/../x/y")
 	if errA != nil || errB != nil || a == b || !strings.HasPrefix(a, home+"/.cache/emberfs/s3-bucket-x-y-") {
 		t.Errorf("got %s, %v and %s, %v", a, errA, b, errB)
 	}

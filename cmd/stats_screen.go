@@ -43,7 +43,7 @@ func statsScreen(s stats.Snapshot, before *stats.Snapshot) string {
 			size(shared.ReadBytes), size(shared.WrittenBytes), counted(shared.Errors, "error"))
 	}
 	if f := s.Flash; f.CapacityBytes > 0 {
-		line("Flash", "%s, %s", f.Directory, choose(f.Healthy, "healthy", "FAILING"))
+		line("Flash", "%s, in %s", choose(f.Healthy, "healthy", "FAILING"), f.Directory)
 		line("", "%s written, write amplification %s", size(f.WrittenBytes), ratio(f.WriteAmplification))
 		line("", "%s not admitted, %s, %s", counted(f.Refused, "block"), counted(f.DroppedWrites, "dropped write"), counted(f.Errors, "error"))
 	}
