@@ -1,0 +1,132 @@
+// Package disktest is a real disk with faults that tests turn on and off.
+package disktest
+
+import (
+	"math/rand/v2"
+	"os"
+	"sync"
+	"syscall"
+
+	"github.com/emberfs/emberfs/internal/disk"
+)
+
+// A Fault is how the disk misbehaves.
+type Fault int
+
+// The faults. Those from FlipBits on give no error.
+const (
+	Healthy    Fault = iota
+	Broken           // EIO for everything
+	Full             // ENOSPC for writes
+	NoDirect         // EINVAL for opening with direct I/O
+	Stalled          // reads and writes block until the next Set
+	FlipBits         // a bit of each read is wrong
+	TearWrites       // only a part of each write arrives
+	LoseWrites       // no write arrives
+	Faults           // the number of them
+)
+
+// A Disk is safe for concurrent use, and healthy at first.
+type Disk struct {
+	mu      sync.Mutex
+	fault   Fault
+	changed chan struct{}
+	random  *rand.Rand
+	watch   func(Op)
+}
+
+// An Op is a read or write that has reached the disk.
+type Op struct {
+	Path          string
+	Write, Direct bool
+	Offset        int64
+	Length        int
+}
+
+// New returns a Disk that calls watch, unless it is nil, after each read and write.
+func New(seed uint64, watch func(Op)) *Disk {
+	return &Disk{changed: make(chan struct{}), random: rand.New(rand.NewPCG(seed, 0)), watch: watch}
+}
+
+// Set replaces the fault.
+func (d *Disk) Set(f Fault) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	close(d.changed)
+	d.fault, d.changed = f, make(chan struct{})
+}
+
+// next waits out a stall, and returns the fault and a random number under n.
+func (d *Disk) next(n int) (Fault, int) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for d.fault == Stalled {
+		changed := d.changed
+		d.mu.Unlock()
+		<-changed
+		d.mu.Lock()
+	}
+	return d.fault, d.random.IntN(max(n, 1))
+}
+
+// Open is a disk.Opener.
+func (d *Disk) Open(path string, flag int, direct bool) (disk.File, error) {
+	switch fault, _ := d.next(0); {
+	case fault == Broken:
+		return nil, &os.PathError{Op: "open", Path: path, Err: syscall.EIO}
+	case fault == NoDirect && direct:
+		return nil, &os.PathError{Op: "open", Path: path, Err: syscall.EINVAL}
+	}
+	f, err := disk.Open(path, flag, direct)
+	if err != nil {
+		return nil, err
+	}
+	return &file{f, d, path, direct}, nil
+}
+
+type file struct {
+	disk.File
+	disk   *Disk
+	path   string
+	direct bool
+}
+
+func (f *file) report(write bool, offset int64, length int) {
+	if f.disk.watch != nil {
+		f.disk.watch(Op{f.path, write, f.direct, offset, length})
+	}
+}
+
+func (f *file) ReadAt(b []byte, offset int64) (int, error) {
+	fault, bit := f.disk.next(8 * len(b))
+	if fault == Broken {
+		return 0, syscall.EIO
+	}
+	defer f.report(false, offset, len(b))
+	n, err := f.File.ReadAt(b, offset)
+	if fault == FlipBits && bit/8 < n {
+		b[bit/8] ^= 1 << (bit % 8)
+	}
+	return n, err
+}
+
+func (f *file) WriteAt(b []byte, offset int64) (int, error) {
+	fault, part := f.disk.next(len(b))
+	switch fault {
+	case Broken:
+		return 0, syscall.EIO
+	case Full:
+		return 0, syscall.ENOSPC
+	case LoseWrites:
+		return len(b), nil
+	case TearWrites:
+		if f.direct {
+			part -= part % disk.Page
+		}
+		_, err := f.File.WriteAt(b[:part], offset)
+		return len(b), err
+	default:
+		defer f.report(true, offset, len(b))
+		return f.File.WriteAt(b, offset)
+	}
+}
