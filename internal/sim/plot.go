@@ -21,7 +21,7 @@ const (
 // Okabe and Ito's colours stay distinct under colour blindness.
 var (
 	colours = []string{"#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"}
-	dashes  = []string{"none", "7 3", "2 3"}
+	dashes  = []string{"none", "8 4", "none", "2 3"}
 )
 
 // Plot draws miss-ratio curves as SVG: by requests, and unless capacities count

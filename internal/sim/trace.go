@@ -126,6 +126,9 @@ func (p *parser) parse(line []byte) (req request, ok bool, err error) {
 	if p.requests == 0 && p.columns == 0 && p.header(fields) {
 		return req, false, nil
 	}
+	if len(fields) == 2 && bytes.EqualFold(fields[1], []byte("size")) {
+		return req, false, fmt.Errorf("%.60q is a header, which must be the first row: remove it, or the rows above it", line)
+	}
 	if len(fields) > max(2, p.columns) {
 		return req, false, fmt.Errorf("%.60q has %d fields: %s, or name the key and size columns in a header row", line, len(fields), formatHint)
 	}
@@ -209,6 +212,11 @@ func splitFields(fields [][]byte, line []byte) [][]byte {
 func parseSize(field []byte) (int64, error) {
 	// Data frames write whole numbers as 512.0, but 512.000 may mean thousands.
 	size, err := strconv.ParseUint(string(bytes.TrimSuffix(field, []byte(".0"))), 10, 64)
+	if err != nil && bytes.Contains(bytes.ToLower(field), []byte("e+")) { // R writes 100000 as 1e+05
+		if f, floatErr := strconv.ParseFloat(string(field), 64); floatErr == nil && f >= 0 && f == math.Trunc(f) {
+			size, err = uint64(min(f, maxObjectSize+1)), nil
+		}
+	}
 	if err != nil && size != math.MaxUint64 {
 		return 0, fmt.Errorf("%.60q is not a size: write a whole number of bytes, in digits only", field)
 	}
