@@ -124,6 +124,17 @@ func (t *trial) recordMemory() {
 	t.record("peak memory", "MiB", peak*kib/mib)
 }
 
+// cpuSeconds returns the user and system time that the mount has taken.
+func (t *trial) cpuSeconds() float64 {
+	const ticksPerSecond = 100 // USER_HZ
+	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", t.mounted.process.Pid))
+	check(err)
+	var user, system float64
+	_, err = fmt.Sscan(strings.Join(strings.Fields(string(stat))[13:15], " "), &user, &system)
+	check(err)
+	return (user + system) / ticksPerSecond
+}
+
 // recordDisk records the most space that the cache directory is seen to take while f runs.
 func (t *trial) recordDisk(f func()) {
 	done := make(chan struct{})

@@ -281,6 +281,7 @@ func compression(t *trial) {
 		t.mountEmpty()
 		t.stream(level+", cold", f)
 		t.settle(func() int64 { return t.stats().Compression.PlainBytes })
+		t.record(level+", CPU time when cold", "s/GB", t.cpuSeconds()/(float64(f.size)/1e9)) // packing goes on behind the reader
 		t.record(level+", ratio", "to 1", t.stats().Compression.Ratio)
 		t.remount()
 		t.recordFetched(level+", fetched after a restart", func() { t.stream(level+", after a restart", f) })
