@@ -1,0 +1,83 @@
+package tests
+
+import (
+	"fmt"
+	"testing"
+)
+
+func TestOrdinaryUsersMount(t *testing.T) {
+	overBothSources(t, func(r *rig, src source) {
+		owner, other := r.as(nobody), r.as(stranger)
+		r.directory(sampleTree())
+		src.put(sampleTree())
+		m := owner.mount(src.name)
+		owner.sh(`diff -r src mnt; emberfs warm mnt; emberfs cached mnt; emberfs evict mnt/a`)
+		owner.startScript(`touch mnt/new`).refuses("Read-only file system")
+		other.startScript(`cat mnt/large.bin`).refuses("Permission denied")
+		r.sh(`emberfs stats mnt`)
+
+		m.crash()
+		m = m.restart() // the user clears the dead mount too
+		owner.sh(`diff -r src mnt; emberfs unmount mnt`)
+		m.succeeds()
+		m.restart().stop()
+		r.expectNothingMounted()
+	})
+}
+
+func TestOnlyTheOwnerAndRootUseTheCommands(t *testing.T) {
+	r := newRig(t)
+	owner, other := r.as(nobody), r.as(stranger)
+	owner.mount(r.bucket(files{"file": []byte("text")}).name, "--allow-other")
+	r.expectText("another user's read", other.sh(`cat mnt/file`), "text")
+	for _, command := range []string{"stats", "warm", "cached", "evict", "unmount"} {
+		other.emberfs(command, "mnt").refuses("permission denied")
+		r.emberfs(command, "mnt").succeeds()
+	}
+	r.expectNothingMounted()
+}
+
+func TestAllowOtherKeepsModesAndACLs(t *testing.T) {
+	r := newRig(t)
+	user := r.as(stranger)
+	tree := files{}
+	for _, name := range []string{"public", "private", "none", "group", "not-group", "granted", "denied", "masked", "closed/file", "unlisted/file", "barred/file"} {
+		tree[name] = []byte(name)
+	}
+	src := r.directory(tree)
+	r.sh(fmt.Sprintf(`id=%d; cd src
+		chmod 600 private granted; chmod 000 none; chmod 700 closed; chmod 711 unlisted
+		chgrp $id group not-group; chmod 640 group; chmod 604 not-group
+		setfacl -m u:$id:r granted; setfacl -m u:$id:- denied barred; chmod 600 masked; setfacl -m u:$id:r,m::- masked`, stranger))
+	m := r.mount(src.name, "--allow-other", "--metadata-ttl=1s")
+	const try = `; for f in * closed/file unlisted/file barred/file; do
+		if [ -d $f ]; then ls $f > /dev/null 2>&1 || continue; else cat $f > /dev/null 2>&1 || continue; fi; echo $f; done`
+	const allowed = "granted\ngroup\npublic\nunlisted/file"
+	r.expectText("readable in the source", user.sh(`cd src`+try), allowed)
+	r.expectText("readable in a cold mount", user.sh(`cd mnt`+try), allowed)
+	m.expectTree(tree) // root brings everything into the caches
+	r.expectText("readable in a warm mount", user.sh(`cd mnt`+try), allowed)
+
+	r.sh(fmt.Sprintf(`cd src; chmod 600 public; setfacl -b granted; setfacl -m u:%d:- unlisted; sleep 1.1`, stranger))
+	r.expectText("readable a TTL after access was withdrawn", user.sh(`cd mnt`+try), "group")
+}
+
+func TestOwnerAndModeFlags(t *testing.T) {
+	overBothSources(t, func(r *rig, src source) {
+		r.needRoot()
+		src.put(files{"folder/file": []byte("text")})
+		r.mount(src.name, "--allow-other", "--uid", fmt.Sprint(stranger), "--gid=77", "--file-mode=0440", "--dir-mode=750")
+		r.expectText("owners and modes", r.sh(`stat -c '%u:%g %a' mnt mnt/folder mnt/folder/file`), "54321:77 750\n54321:77 750\n54321:77 440")
+		r.expectText("the named user's read", r.as(stranger).sh(`cat mnt/folder/file`), "text")
+		r.as(nobody).startScript(`cat mnt/folder/file`).refuses("Permission denied")
+	})
+}
+
+func TestCacheIsPrivate(t *testing.T) {
+	r, tree := newRig(t), sampleTree()
+	r.sh(`mkdir -m 755 mnt-cache`)
+	m := r.mount(r.bucket(tree).name)
+	m.expect(tree)
+	m.stop()
+	r.expectText("the modes in the cache directory", r.sh(`find mnt-cache -printf '%y %m\n' | sort -u`), "d 700\nf 600")
+}

@@ -1,0 +1,60 @@
+package tests
+
+import (
+	"fmt"
+	"net/http"
+	"os"
+	"regexp"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/emberfs/emberfs/internal/s3test"
+)
+
+func TestMemoryUnderThreeHundredReaders(t *testing.T) {
+	t.Parallel()
+	for _, flags := range [][]string{{"--compression=s2"}, {"--compression=zstd", "--policy=s3fifo"}} {
+		t.Run(flags[len(flags)-1], func(t *testing.T) {
+			r := newRig(t)
+			var err error
+			r.binary, err = plainBinary()
+			r.must(err)
+
+			// Every name is served from one object, so the readers' 600 MiB need not be stored.
+			data := append(noise("data", 1536*kib), prose("data", 512*kib)...)
+			r.s3.Put("file", data)
+			r.must(os.WriteFile(r.path("original"), data, 0o644))
+			r.s3.SetFault(func(w http.ResponseWriter, request *http.Request, next http.HandlerFunc) {
+				if s3test.IsList(request) {
+					s3test.Status(http.StatusForbidden, "AccessDenied")(w, request, next)
+					return
+				}
+				request.URL.Path = "/" + s3test.Bucket + "/file"
+				next(w, request)
+			})
+			r.s3.SetLatency(20 * time.Millisecond)
+			m := r.mount(bucket, append(flags, "--ram-size=32MiB", "--flash-size=128MiB")...)
+
+			// Each reader opens its file and waits at a lock, so that all start together.
+			r.sh(`exec 9> gate; flock 9; pids=
+				for n in $(seq 300); do (exec 9>&- < mnt/file$n; flock -s gate true; exec cmp - original) & pids="$pids $!"; done
+				flock -u 9
+				for pid in $pids; do wait $pid; done`)
+			s := m.stats()
+			if s.Source.Bytes < 300*int64(len(data)) {
+				r.Errorf("only %d bytes went through the mount", s.Source.Bytes)
+			}
+			r.expectAtMost("peak resident memory", m.peakMemory(), 32*mib+192*mib+64*s.Flash.Entries)
+		})
+	}
+}
+
+func (m *mount) peakMemory() int64 {
+	m.rig.Helper()
+	status := m.rig.read(fmt.Sprintf("/proc/%d/status", m.cmd.Process.Pid))
+	peak, err := strconv.ParseInt(string(regexp.MustCompile(`VmHWM:\s*(\d+) kB`).FindSubmatch(status)[1]), 10, 64)
+	m.rig.must(err)
+	m.rig.Logf("peak resident memory: %d MiB", peak/kib)
+	return peak * kib
+}
