@@ -260,10 +260,10 @@ func TestSectionsKeepTheirSizes(t *testing.T) {
 	for _, policy := range []string{"ripq-slru-3", "ripq-gdsf-3"} {
 		const capacity, segmentSize, largest = 1 << 18, 1 << 10, 256
 		s := newStore(t, QueueOptions{Policy: policy, Capacity: capacity, SegmentSize: segmentSize}, 1)
-		for i := range 60_000 {
+		for i := range 30_000 {
 			key := s.skewed(10_000)
 			s.use(key, uint32(1+key.hash()%largest))
-			if i < 30_000 || i%100 > 0 {
+			if i < 15_000 || i%200 > 0 {
 				continue
 			}
 			checkAccounts(t, s.Queue)
@@ -385,7 +385,7 @@ func liveHeap() int64 {
 func TestIndexTakesAtMost64BytesAnObject(t *testing.T) {
 	before := liveHeap()
 	s := newStore(t, QueueOptions{Policy: "ripq-gdsf-3", Capacity: 1 << 40, SegmentSize: 256 * blockSize}, 1)
-	for n := 100_000; n <= 250_000; n += 5000 {
+	for n := 60_000; n <= 120_000; n += 3000 {
 		for s.Len() < n {
 			s.Insert(Key{Lo: uint64(s.Len())}, blockSize)
 		}

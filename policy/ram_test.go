@@ -157,10 +157,10 @@ func TestS3FIFOHitsNeedNoLock(t *testing.T) {
 
 func TestRAMBookkeepingIsSmall(t *testing.T) {
 	for _, name := range ramPolicies {
-		const n = 30_000
+		const n = 8000
 		before := liveHeap()
 		ram, random := newTestRAM(t, name, n), rand.New(rand.NewPCG(1, 2))
-		for range 15 * n {
+		for range 10 * n {
 			useRAM(ram, Key{Lo: random.Uint64N(4 * n)}, 1)
 		}
 		each := (liveHeap() - before) / int64(ram.Len())

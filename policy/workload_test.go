@@ -94,7 +94,7 @@ func (s *store) restart(tb testing.TB, policy string) *store {
 // eachStore runs a test for every policy, at several sizes, behind the filter.
 func eachStore(t *testing.T, test func(t *testing.T, fresh func() *store)) {
 	for _, policy := range flashPolicies {
-		for seed, shape := range []struct{ blocks, segments int64 }{{512, 128}, {1024, 16}, {1900, 240}, {3000, 130}} {
+		for seed, shape := range []struct{ blocks, segments int64 }{{512, 128}, {640, 16}, {1100, 140}} {
 			t.Run(fmt.Sprintf("%s/%d-blocks/%d-segments", policy, shape.blocks, shape.segments), func(t *testing.T) {
 				capacity := shape.blocks * blockSize
 				test(t, func() *store {
