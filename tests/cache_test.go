@@ -259,3 +259,34 @@ func TestSourcesNeverSeeEachOthersBlocks(t *testing.T) {
 		m.stop()
 	}
 }
+
+func TestStalledCacheDisk(t *testing.T) {
+	r, cached, cold := newRig(t), series("cached%d", 2, 2*mib), series("cold%d", 4, 4*mib)
+	r.directory()
+	disk := r.mountShare()
+	src := r.bucket(cached, cold)
+	m := r.mount(src.name, "--cache-dir=share/cache", "--ram-size=0", "--flash-size=64MiB", "--metadata-ttl=0s")
+	m.expect(cached)
+	m = m.restart()
+	m.cache = r.path("share/cache")
+
+	disk.signal(syscall.SIGSTOP)
+	defer disk.signal(syscall.SIGCONT)
+	r.within(patience/2, "reading", func() { m.expectTree(join(cached, cold)) })
+	r.eventually("the stall shows", func() bool { return !m.stats().Flash.Healthy && strings.Contains(m.log(), "WARN") })
+	disk.signal(syscall.SIGCONT)
+	m.expectCachingResumes(src)
+}
+
+func TestEvictionOutlivesACrash(t *testing.T) {
+	r, kept, evicted := newRig(t), series("kept/%d", 2, mib), series("evicted/%d", 2, mib)
+	m := r.mount(r.bucket(kept, evicted).name)
+	r.sh(`emberfs warm mnt`)
+	m = m.restart()
+	r.sh(`emberfs evict mnt/evicted`)
+	m.crash()
+	m.restart()
+	if got := r.cached("mnt").FlashBytes; got != kept.size() {
+		r.Errorf("%d bytes are on flash, want the %d that were not evicted", got, kept.size())
+	}
+}

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/emberfs/emberfs/internal/s3test"
 	"github.com/emberfs/emberfs/internal/stats"
@@ -133,6 +134,17 @@ func TestWarmCanBeInterruptedAndRunAgain(t *testing.T) {
 	if got, total := r.cached("mnt").FlashBytes, early.size()+late.size(); got != total || m.fetched() > total {
 		r.Errorf("%d of %d bytes are warm, and %d were fetched", got, total, m.fetched())
 	}
+}
+
+func TestWarmDrawsABarOnlyOnATerminal(t *testing.T) {
+	r := newRig(t)
+	r.mount(r.bucket(series("file%d", 2, mib)).name)
+	r.s3.SetLatency(200 * time.Millisecond)
+	screen := r.sh(`python3 -c 'import pty, sys; sys.exit(pty.spawn(["emberfs", "warm", "mnt/file0"]) != 0)'`)
+	r.expectMention(screen, "warming", "%", "warmed 1 file")
+	piped := r.emberfs("warm", "mnt/file1")
+	r.expectMention(piped.succeeds(), "warmed 1 file")
+	r.expectText("standard error without a terminal", piped.stderr.String(), "")
 }
 
 func TestWarmWarnsOfWhatWillNotFit(t *testing.T) {

@@ -3,11 +3,17 @@ package tests
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"os"
+	"slices"
+	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 )
 
 func TestChangesShowWithinTheTTL(t *testing.T) {
@@ -127,4 +133,76 @@ func TestOpenFileNeverMixesVersions(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestReadersRacingAWriter(t *testing.T) {
+	overBothSources(t, func(r *rig, src source) {
+		versions := [][]byte{noise("a", 1500*kib), noise("b", 1500*kib), noise("c", 900*kib)}
+		src.put(files{"file": versions[0]})
+		m := r.mount(src.name, "--metadata-ttl=0s")
+		var readers errgroup.Group
+		var reads atomic.Int64
+		const enough = 60
+		for range 3 {
+			readers.Go(func() error {
+				for reads.Add(1) < enough {
+					got, err := os.ReadFile(m.path("file"))
+					if err != nil && !errors.Is(err, syscall.ESTALE) && !errors.Is(err, syscall.EIO) {
+						return err
+					}
+					if !slices.ContainsFunc(versions, func(v []byte) bool { return bytes.HasPrefix(v, got) && (err != nil || len(got) == len(v)) }) {
+						return fmt.Errorf("read %d bytes that are no one version, with error %v", len(got), err)
+					}
+				}
+				return nil
+			})
+		}
+		done := make(chan error)
+		go func() { done <- readers.Wait() }()
+		for i := 1; ; i++ {
+			latest := files{"file": versions[i%len(versions)]}
+			src.put(latest)
+			select {
+			case <-time.After(30 * time.Millisecond):
+			case err := <-done:
+				r.must(err)
+				m.expect(latest)
+				return
+			}
+		}
+	})
+}
+
+func TestFolderInUseFollowsChanges(t *testing.T) {
+	overBothSources(t, func(r *rig, src source) {
+		src.put(files{"top/folder/old": {1}})
+		m := r.mount(src.name, "--metadata-ttl=0s")
+		folder := r.open(m.path("top/folder"))
+		r.readDirents(folder)
+		src.put(files{"top/folder/new": {2}, "top/beside": {3}})
+		src.remove("top/folder/old")
+		r.sh(`ls -lR mnt`)
+
+		_, err := folder.Seek(0, io.SeekStart)
+		r.must(err)
+		names, err := folder.Readdirnames(0)
+		r.must(err)
+		r.expectText("the names after rewinding", strings.Join(names, " "), "new")
+		// Were the folder a new inode now, this would end in "(deleted)", and getcwd would fail in it.
+		path, err := os.Readlink(fmt.Sprint("/proc/self/fd/", folder.Fd()))
+		r.must(err)
+		r.expectText("the folder's path", path, m.path("top/folder"))
+	})
+}
+
+func TestHardLinkOutlivesItsOtherName(t *testing.T) {
+	r, data := newRig(t), noise("file", 2*mib)
+	src := r.directory(files{"first": data})
+	r.sh(`ln src/first src/second`)
+	m := r.mount(src.name, "--metadata-ttl=0s")
+	r.open(m.path("first"))
+	r.sh(`ls -l mnt`)
+	now := files{"first": []byte("replaced"), "second": data}
+	src.put(files{"first": now["first"]})
+	m.expectTree(now)
 }

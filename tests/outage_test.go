@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"errors"
 	"net/http"
 	"os"
 	"strings"
@@ -140,9 +141,8 @@ func TestPermanentErrorsComeAtOnce(t *testing.T) {
 		r.expectError("a denied object", m.compare("file0", nil), syscall.EACCES)
 		r.s3.SetFault(nil)
 		r.s3.Delete("file1")
-		_, err := os.ReadFile(m.path("file1"))
-		if err == nil {
-			r.Error("read an object that is gone")
+		if _, err := os.ReadFile(m.path("file1")); !errors.Is(err, syscall.ENOENT) && !errors.Is(err, syscall.ESTALE) {
+			r.Errorf("an object that is gone: error %v, want ENOENT or ESTALE", err)
 		}
 	})
 	m.expect(files{"file2": tree["file2"]})
@@ -233,6 +233,31 @@ func TestCachedFilesAreReadableBehindStuckReaders(t *testing.T) {
 			r.must(stuck.Wait())
 		})
 	}
+}
+
+func TestReadersStuckOnAHungShare(t *testing.T) {
+	r, cached, cold := newRig(t), series("cached/%d", 4, 300*kib), series("cold/%03d", 100, 20*kib)
+	source, begin, end := hungShare(r, join(cached, cold))
+	m := r.mount(source, "--timeout=10m", "--metadata-ttl=1s")
+	m.expect(cached)
+	r.sh(`ls -l mnt/cold`)
+
+	begin()
+	defer time.AfterFunc(2*patience, end).Stop() // so that a failure is not a hang
+	defer end()
+	victim := r.startScript(`echo started; exec cat mnt/cold/050`)
+	var stuck errgroup.Group
+	for name, want := range cold {
+		stuck.Go(func() error { return m.compare(name, want) })
+	}
+	victim.awaitReady()
+	r.eventually("stats show the outage", func() bool { return !m.stats().Source.Reachable })
+	time.Sleep(time.Second) // all that is cached expires
+	r.within(patience/2, "reading cached files", func() { m.expect(cached) })
+	victim.signal(syscall.SIGKILL)
+	r.eventually("a waiting reader is dead", victim.ended)
+	end()
+	r.must(stuck.Wait())
 }
 
 func TestStalledFileDoesNotStopOthers(t *testing.T) {

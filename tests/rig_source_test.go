@@ -10,7 +10,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"syscall"
 	"testing"
 	"time"
 
@@ -171,7 +170,7 @@ func serveShare(dir, point string) error {
 		return err
 	}
 	server, err := fs.Mount(point, root, &fs.Options{MountOptions: fuse.MountOptions{
-		Name: "share", DirectMount: true, DirectMountFlags: syscall.MS_RDONLY, DisabledCapabilities: fuse.CAP_PASSTHROUGH,
+		Name: "share", DirectMount: true, DisabledCapabilities: fuse.CAP_PASSTHROUGH,
 	}})
 	if err != nil {
 		return err

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/emberfs/emberfs/internal/redistest"
+	"github.com/emberfs/emberfs/internal/s3test"
 )
 
 // The tests that count what a fleet fetches run alone. A mount that is starved
@@ -172,4 +173,17 @@ func TestFullEngineAndDamagedEntries(t *testing.T) {
 	if s := second.stats().Shared; s.Errors == 0 {
 		r.Errorf("no errors counted for %d damaged entries: %+v", len(keys), s)
 	}
+}
+
+func TestDeadLeaseHolderCausesNoLongWait(t *testing.T) {
+	r, tree := newRig(t), files{"model": noise("model", 2*mib)}
+	engine := redistest.Start(t, redistest.Options{})
+	holder := r.joinFleet("holder", r.bucket(tree).name, engine.URL())
+	waiter := r.joinFleet("waiter", bucket, engine.URL(), "--timeout=10m")
+	release := r.hold(s3test.IsGet)
+	r.startScript(`exec cat holder/model`)
+	r.eventually("the holder is fetching", func() bool { return r.s3.Counts().Gets > 0 })
+	holder.crash()
+	release()
+	r.within(15*time.Second, "reading", func() { waiter.expect(tree) })
 }
