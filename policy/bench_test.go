@@ -3,6 +3,7 @@ package policy
 import (
 	"fmt"
 	"math/rand/v2"
+	"syscall"
 	"testing"
 )
 
@@ -47,6 +48,15 @@ func TestHitsDoNotAllocate(t *testing.T) {
 	})
 }
 
+// cpuTime includes the garbage collector, and leaves out waiting on a busy machine.
+func cpuTime(b *testing.B) int64 {
+	var usage syscall.Rusage
+	if err := syscall.Getrusage(syscall.RUSAGE_SELF, &usage); err != nil {
+		b.Fatal(err)
+	}
+	return usage.Utime.Nano() + usage.Stime.Nano()
+}
+
 // benchmarkUses draws keys evenly from a multiple of the cache's size, which is
 // the worst case for the processor's caches.
 func benchmarkUses(b *testing.B, multiple int) {
@@ -58,9 +68,11 @@ func benchmarkUses(b *testing.B, multiple int) {
 					use(Key{Lo: random.Uint64N(uint64(multiple * n))})
 				}
 				b.ReportAllocs()
+				start := cpuTime(b)
 				for b.Loop() {
 					use(Key{Lo: random.Uint64N(uint64(multiple * n))})
 				}
+				b.ReportMetric(float64(cpuTime(b)-start)/float64(b.N), "cpu-ns/op")
 			})
 		})
 	}
