@@ -187,7 +187,7 @@ func (m *mount) expectCachingResumes(src source) {
 		before := m.stats().Flash
 		m.expect(latest)
 		after := m.stats().Flash
-		_, err := os.Stat(m.cache)
+		_, err := os.Stat(after.Directory)
 		return err == nil && before.Healthy && after.Healthy && after.DroppedWrites == before.DroppedWrites &&
 			after.Errors == before.Errors && after.InsertedBytes-before.InsertedBytes >= mib
 	})
@@ -268,7 +268,6 @@ func TestStalledCacheDisk(t *testing.T) {
 	m := r.mount(src.name, "--cache-dir=share/cache", "--ram-size=0", "--flash-size=64MiB", "--metadata-ttl=0s")
 	m.expect(cached)
 	m = m.restart()
-	m.cache = r.path("share/cache")
 
 	disk.signal(syscall.SIGSTOP)
 	defer disk.signal(syscall.SIGCONT)

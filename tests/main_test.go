@@ -143,15 +143,12 @@ var (
 
 func build(name, cgo string, flags ...string) (string, error) {
 	// go test reuses a result until something that the test has looked at changes.
-	err := filepath.WalkDir("..", func(_ string, e fs.DirEntry, err error) error {
+	_ = filepath.WalkDir("..", func(_ string, e fs.DirEntry, err error) error {
 		if err == nil && e.Name() == ".git" && e.IsDir() {
 			return fs.SkipDir
 		}
-		return err
+		return nil // go build reports a folder that it needs and cannot read
 	})
-	if err != nil {
-		return "", err
-	}
 	binary := filepath.Join(suiteDir, name, "emberfs")
 	cmd := exec.Command("go", slices.Concat([]string{"build", "-buildvcs=false", "-o", binary}, flags, []string{".."})...)
 	cmd.Env = append(os.Environ(), cgo)

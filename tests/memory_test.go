@@ -12,11 +12,11 @@ import (
 	"github.com/emberfs/emberfs/internal/s3test"
 )
 
+// This runs alone, since its readers would starve the tests that have timeouts.
 func TestMemoryUnderThreeHundredReaders(t *testing.T) {
-	t.Parallel()
 	for _, flags := range [][]string{{"--compression=s2"}, {"--compression=zstd", "--policy=s3fifo"}} {
 		t.Run(flags[len(flags)-1], func(t *testing.T) {
-			r := newRig(t)
+			r := newSerialRig(t)
 			var err error
 			r.binary, err = plainBinary()
 			r.must(err)
