@@ -64,10 +64,12 @@ func (g *gdsf) survives(rec *record) bool {
 }
 
 // age raises lowest to the mean priority of the latest evictions. The queue is
-// only roughly sorted, so its true minimum is a straggler that says little.
+// only roughly sorted, so its true minimum is a straggler that says little. Tiny
+// objects stranded at the tail are worth far more than the rest, though, so
+// lowest never passes the bottom section's worth of what remains.
 func (g *gdsf) age() {
 	if g.evictedBytes > 0 {
-		g.lowest = max(g.lowest, g.evictedSum/g.evictedBytes)
+		g.lowest = max(g.lowest, min(g.evictedSum/g.evictedBytes, float64(g.histogram.quantile(1.0/targetSections))))
 		g.evictedBytes, g.evictedSum = 0, 0
 		if g.lowest*float64(g.q.live) > float64(g.q.Len())*(1<<16) {
 			g.rebase()

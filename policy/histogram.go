@@ -68,6 +68,17 @@ func (h *histogram) add(v float32, size int64) float64 {
 	return float64(below) / float64(max(1, h.total))
 }
 
+// quantile returns the lower edge of the bin in which a share of the bytes is reached.
+func (h *histogram) quantile(share float64) float32 {
+	left := int64(share * float64(h.total))
+	for _, b := range h.bins {
+		if left -= b.bytes; left < 0 {
+			return b.low
+		}
+	}
+	return 0
+}
+
 // split halves bin i, if it can, and returns the half that holds v.
 func (h *histogram) split(i int, v float32) int {
 	b := h.bins[i]

@@ -193,3 +193,22 @@ func TestSecondReadHitsInAFullCache(t *testing.T) {
 		}
 	})
 }
+
+// The first entries of an empty queue lie at its tail, however much they are worth.
+func TestGDSFAgesByTheQueueAndNotByTinyEvictions(t *testing.T) {
+	const block = 256 << 10
+	s := newStore(t, QueueOptions{Policy: "ripq-gdsf-3", Capacity: 56 * block, SegmentSize: block / 2}, 1)
+	s.use(Key{Hi: 1}, 60)
+	s.use(Key{Hi: 2}, 200)
+	for i := range uint64(4 * 12) {
+		s.use(Key{Hi: 3, Lo: i % 12}, block)
+	}
+	for i := range uint64(96) {
+		s.use(Key{Hi: 4, Lo: i}, block)
+	}
+	for i := range uint64(12) {
+		if !s.use(Key{Hi: 3, Lo: i}, block) {
+			t.Errorf("popular block %d was lost to a short scan", i)
+		}
+	}
+}
