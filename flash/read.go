@@ -71,9 +71,11 @@ func (s *Store) readAt(g *segment, buf []byte, offset int64, need int) error {
 	if s.stuck.Load() > 0 {
 		return errStalled
 	}
-	done := make(chan error, 1)
+	var err error
+	done := make(chan struct{})
 	go func() {
-		done <- s.withData(g, 0, func(f disk.File) error {
+		defer close(done)
+		err = s.withData(g, 0, func(f disk.File) error {
 			if n, err := f.ReadAt(buf, offset); n < need {
 				return err
 			}
@@ -83,7 +85,7 @@ func (s *Store) readAt(g *segment, buf []byte, offset int64, need int) error {
 	timeout := time.NewTimer(readPatience)
 	defer timeout.Stop()
 	select {
-	case err := <-done:
+	case <-done:
 		return err
 	case <-timeout.C:
 		s.stuck.Add(1)

@@ -45,16 +45,16 @@ func TestMemoryUnderThreeHundredReaders(t *testing.T) {
 			if s.Source.Bytes < 300*int64(len(data)) {
 				r.Errorf("only %d bytes went through the mount", s.Source.Bytes)
 			}
-			r.expectAtMost("peak resident memory", m.peakMemory(), 32*mib+192*mib+64*s.Flash.Entries)
+			r.expectAtMost("peak resident memory", m.memory("VmHWM"), 32*mib+192*mib+64*s.Flash.Entries)
 		})
 	}
 }
 
-func (m *mount) peakMemory() int64 {
+// memory returns a field of the process's status in bytes.
+func (m *mount) memory(field string) int64 {
 	m.rig.Helper()
 	status := m.rig.read(fmt.Sprintf("/proc/%d/status", m.cmd.Process.Pid))
-	peak, err := strconv.ParseInt(string(regexp.MustCompile(`VmHWM:\s*(\d+) kB`).FindSubmatch(status)[1]), 10, 64)
+	size, err := strconv.ParseInt(string(regexp.MustCompile(field + `:\s*(\d+) kB`).FindSubmatch(status)[1]), 10, 64)
 	m.rig.must(err)
-	m.rig.Logf("peak resident memory: %d MiB", peak/kib)
-	return peak * kib
+	return size * kib
 }

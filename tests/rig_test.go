@@ -215,7 +215,7 @@ func (r *rig) start(program string, args ...string) *process {
 	p.cmd.SysProcAttr = &syscall.SysProcAttr{Credential: r.user, Pdeathsig: syscall.SIGKILL}
 	p.cmd.WaitDelay = patience // for a child that keeps the pipes open
 	r.must(p.cmd.Start())
-	watchdog := time.AfterFunc(lifetime, func() { p.signal(syscall.SIGQUIT) })
+	watchdog := time.AfterFunc(lifetime+*soakFor, func() { p.signal(syscall.SIGQUIT) })
 	go func() {
 		_ = p.cmd.Wait() // wait returns the status
 		watchdog.Stop()
