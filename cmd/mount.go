@@ -154,7 +154,7 @@ func (p *process) start(ctx context.Context, stderr io.Writer) error {
 	if err != nil {
 		return err
 	}
-	removeMountPoint, err := patiently(ctx, p.service.Timeout, "the mount point "+l.mountPoint, l.makeMountPoint)
+	removeMountPoint, err := patiently(ctx, p.backing.Timeout, "the mount point "+l.mountPoint, l.makeMountPoint)
 	if err != nil {
 		return err
 	}

@@ -36,7 +36,7 @@ func (c *mountConfig) settleCache(ctx context.Context, l layout) (err error) {
 		return nil
 	}
 	if o.CacheDir == "" {
-		o.CacheDir, err = patiently(ctx, o.Timeout, "the home directory", func() (string, error) {
+		o.CacheDir, err = patiently(ctx, c.backing.Timeout, "the home directory", func() (string, error) {
 			return defaultCacheDir(o.Source.Traits().ID)
 		})
 		if err != nil {
@@ -50,7 +50,7 @@ func (c *mountConfig) settleCache(ctx context.Context, l layout) (err error) {
 		return err
 	}
 	dir, asked, log := o.CacheDir, c.flashSize, o.Log
-	o.FlashSize, err = patiently(ctx, o.Timeout, "the cache directory "+dir, func() (int64, error) {
+	o.FlashSize, err = patiently(ctx, c.backing.Timeout, "the cache directory "+dir, func() (int64, error) {
 		var disk unix.Statfs_t
 		if err := unix.Statfs(nearestExisting(dir), &disk); err != nil {
 			return 0, fmt.Errorf("cannot use the cache directory %s: %w; give another --cache-dir", dir, err)

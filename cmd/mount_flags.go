@@ -83,11 +83,10 @@ type mountConfig struct {
 
 func readMountConfig(s *settings, source, mountPoint string) (*mountConfig, error) {
 	s.spread("policy", oneOf("s3fifo"), "ram-policy", "flash-policy")
-	timeout := get(s, "timeout", parseTimeout)
 	config := &mountConfig{
 		source: source,
 		backing: backing.Options{
-			Timeout:       timeout,
+			Timeout:       get(s, "timeout", parseTimeout),
 			Endpoint:      get(s, "endpoint", trimmed),
 			Region:        strings.ToLower(get(s, "region", trimmed)),
 			Profile:       get(s, "profile", trimmed),
@@ -104,7 +103,6 @@ func readMountConfig(s *settings, source, mountPoint string) (*mountConfig, erro
 			Compression:    get(s, "compression", checkedName(checkCodec)),
 			Admission:      get(s, "flash-admission", parseSwitch),
 			MetadataTTL:    get(s, "metadata-ttl", parseDuration),
-			Timeout:        timeout,
 			AllowOther:     get(s, "allow-other", parseSwitch),
 			UID:            get(s, "uid", parseUser),
 			GID:            get(s, "gid", parseGroup),

@@ -20,7 +20,7 @@ func (c *mountConfig) openLog(ctx context.Context, l layout) (*os.File, error) {
 	}
 	if path == "" {
 		var err error
-		if path, err = patiently(ctx, c.service.Timeout, "the home directory", defaultLogFile); err != nil {
+		if path, err = patiently(ctx, c.backing.Timeout, "the home directory", defaultLogFile); err != nil {
 			return nil, err
 		}
 	}
@@ -50,7 +50,7 @@ func (c *mountConfig) openOutput(ctx context.Context, l layout, what, path, flag
 	if err := l.checkOutput(what, resolved, flag); err != nil {
 		return nil, err
 	}
-	return patiently(ctx, c.service.Timeout, "the "+what+" "+path, func() (*os.File, error) {
+	return patiently(ctx, c.backing.Timeout, "the "+what+" "+path, func() (*os.File, error) {
 		// The path as given, since /dev/stderr and its kin resolve to no file.
 		file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|mode, 0o600)
 		if errors.Is(err, unix.ENOENT) {

@@ -49,7 +49,7 @@ func (c *mountConfig) settlePaths(ctx context.Context) (l layout, err error) {
 // resolve gives up on links after the timeout, and does not fail: what is
 // cached of a hung source can still be served.
 func (c *mountConfig) resolve(ctx context.Context, path string) (string, error) {
-	limited, cancel := context.WithTimeout(ctx, c.service.Timeout)
+	limited, cancel := context.WithTimeout(ctx, c.backing.Timeout)
 	defer cancel()
 	path, err := expandHome(path)
 	if err == nil {

@@ -36,7 +36,7 @@ func TestFlagsBeatOptionsBeatVariables(t *testing.T) {
 		t.Fatal(err)
 	}
 	o := c.service
-	if o.Timeout != 3*time.Second || o.MetadataTTL != 2*time.Second || o.Compression != "zstd" || !o.AllowOther || !o.Admission ||
+	if c.backing.Timeout != 3*time.Second || o.MetadataTTL != 2*time.Second || o.Compression != "zstd" || !o.AllowOther || !o.Admission ||
 		o.RAMPolicy != "s3fifo" || o.FlashPolicy != "ripq-gdsf-2" || *o.UID != 0 || o.GID != nil || *o.DirMode != 0o750 || o.BlockSize != 256*units.KiB {
 		t.Errorf("got %+v", o)
 	}
@@ -73,8 +73,8 @@ func FuzzOptions(f *testing.F) {
 		if got := strings.Join(splitOptions(list), ","); got != list {
 			t.Fatalf("%q was split into %q", list, got)
 		}
-		if c, err := configOf("emberfs", "mount", "a", "b", "-o="+list); err == nil && c.service.Timeout <= 0 {
-			t.Fatalf("%q gave the timeout %v", list, c.service.Timeout)
+		if c, err := configOf("emberfs", "mount", "a", "b", "-o="+list); err == nil && c.backing.Timeout <= 0 {
+			t.Fatalf("%q gave the timeout %v", list, c.backing.Timeout)
 		}
 	})
 }

@@ -91,7 +91,7 @@ func (s *Store) claim() (names []string, err error) {
 	if err == nil && !slices.Contains(names, markerName) {
 		err = s.withFile(markerName, os.O_WRONLY|os.O_CREATE, disk.File.Sync)
 	}
-	for _, errno := range []syscall.Errno{syscall.EACCES, syscall.EPERM, syscall.ENOTDIR, syscall.ELOOP, syscall.ENAMETOOLONG} {
+	for _, errno := range []syscall.Errno{syscall.EACCES, syscall.EPERM, syscall.ENOENT, syscall.ENOTDIR, syscall.ELOOP, syscall.ENAMETOOLONG} {
 		if errors.Is(err, errno) {
 			return nil, s.refuse("cannot be used (%v): choose another with --cache-dir", errno)
 		}

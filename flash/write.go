@@ -148,6 +148,7 @@ func (s *Store) append(key policy.Key, place policy.Place, parts [][]byte) {
 		b.data = append(b.data, part...)
 	}
 	b.keys = append(b.keys, key)
+	s.counts.WrittenBytes += int64(place.Size)
 
 	s.used -= g.diskUse()
 	g.end, g.entries = int64(place.Offset)+int64(place.Size), g.entries+1
@@ -189,7 +190,9 @@ func (s *Store) flushSealed() {
 // flush pads a batch and hands it to the writer. The caller holds mu.
 func (s *Store) flush(b *batch) {
 	s.filling = slices.DeleteFunc(s.filling, func(other *batch) bool { return other == b })
-	b.data = append(b.data, make([]byte, disk.RoundUp(len(b.data))-len(b.data))...)
+	padding := disk.RoundUp(len(b.data)) - len(b.data)
+	b.data = append(b.data, make([]byte, padding)...)
+	s.counts.WrittenBytes += int64(padding)
 	s.queue.Pad(b.segment.id, uint32(b.offset)+uint32(len(b.data)))
 	s.lastFlushed = b.written
 	s.writes <- b // never blocks: the channel has a place for each buffer
@@ -210,7 +213,6 @@ func (s *Store) write() {
 		case err != nil:
 			s.dropBatch(b, err)
 		default:
-			s.counts.WrittenBytes += int64(len(b.data))
 			s.dirty[g] = struct{}{}
 			s.health.wrote()
 		}

@@ -116,7 +116,7 @@ func (t *Tree) excuses(err error) bool {
 	if !errors.Is(err, backing.ErrUnavailable) {
 		return false
 	}
-	if !t.stale.Swap(true) {
+	if !t.stale.Swap(true) && !t.opts.Source.Health().Down { // a source that is down has said so itself
 		t.opts.Log.Warn("the source is not answering; cached files and listings are served, and may be stale")
 	}
 	return true

@@ -35,7 +35,7 @@ type Options struct {
 	RAMPolicy, FlashPolicy        string
 	Compression                   string
 	Admission                     bool
-	MetadataTTL, Timeout          time.Duration
+	MetadataTTL                   time.Duration
 
 	AllowOther                  bool
 	UID, GID, FileMode, DirMode *uint32 // nil leaves the source's
@@ -60,8 +60,9 @@ type Service struct {
 	cache   *blockcache.Cache
 	mount   *fusefs.Mount
 
-	closers []func() error // in the order of opening
-	close   func() error
+	newCache bool           // the cache directory was not there before
+	closers  []func() error // in the order of opening
+	close    func() error
 }
 
 // Start returns when the mount is ready. After an error nothing is left open or mounted.
@@ -77,7 +78,7 @@ func Start(ctx context.Context, o Options) (*Service, error) {
 		MountOptions: o.MountOptions, Log: o.Log,
 	})
 	if err != nil {
-		_ = s.Close() // the first error is the one to report
+		s.abandon()
 		return nil, err
 	}
 	return s, nil
@@ -94,7 +95,7 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 	})
 	defer func() {
 		if err != nil {
-			_ = s.Close() // the first error is the one to report
+			s.abandon()
 		}
 	}()
 	if o.BlockSize < frame.Size || o.BlockSize > 4<<20 || o.BlockSize%disk.Page != 0 {
@@ -111,6 +112,8 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 		s.closers = append(s.closers, s.shared.Close)
 	}
 	if o.FlashSize > 0 {
+		_, err = os.Lstat(o.CacheDir)
+		s.newCache = errors.Is(err, os.ErrNotExist)
 		s.flash, err = flash.Open(flash.Options{
 			Dir: o.CacheDir, Size: o.FlashSize, SegmentSize: o.SegmentSize, MaxEntry: max(frame.RawSize(int(o.BlockSize)), meta.MaxStored),
 			Policy: o.FlashPolicy, Admission: o.Admission, Log: o.Log, Open: o.openFile,
@@ -139,6 +142,15 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 	}
 	s.closers = append(s.closers, func() error { s.cache.Close(); return nil })
 	return s, nil
+}
+
+// abandon undoes a start that failed, so that a mistyped source leaves no cache
+// directory behind. The start's own error is the one to report.
+func (s *Service) abandon() {
+	_ = s.Close()
+	if s.newCache && s.flash != nil {
+		_ = os.RemoveAll(s.opts.CacheDir)
+	}
 }
 
 // Unmounted is closed once the kernel has let go of the mount.
