@@ -3,6 +3,7 @@ package backing
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -23,9 +24,15 @@ func (d *dirSource) Read(ctx context.Context, r Range, buffers [][]byte, filled 
 	}
 	// A stuck thread may outlive the caller's use of its slice of buffers.
 	parts := window(buffers, 0, length)
+	stuck := false
 	_, err = retry(ctx, d.guard, func(c *call) (struct{}, error) {
-		return offThread(d, c, r.Path, func() (struct{}, error) { return struct{}{}, d.readOnce(c, r, parts, length) })
+		_, err := offThread(d, c, r.Path, func() (struct{}, error) { return struct{}{}, d.readOnce(c, r, parts, length) })
+		stuck = errors.Is(err, ErrStuck)
+		return struct{}{}, err
 	})
+	if stuck {
+		return fmt.Errorf("%w (%w)", namePath(r.Path, err), ErrStuck)
+	}
 	if err != nil {
 		return namePath(r.Path, err)
 	}

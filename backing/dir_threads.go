@@ -1,6 +1,7 @@
 package backing
 
 import (
+	"fmt"
 	"sync"
 	"time"
 )
@@ -64,7 +65,7 @@ func offThread[T any](d *dirSource, c *call, path string, work func() (T, error)
 			<-done
 			pool.countStuck(path, -1)
 		}()
-		return none, c.ctx.Err()
+		return none, fmt.Errorf("%w: %w", ErrStuck, c.ctx.Err())
 	}
 }
 

@@ -23,6 +23,8 @@ var (
 	ErrChanged = errors.New("the file changed at the source")
 	// ErrUnavailable means that the source made no progress within the timeout, or is known to be down.
 	ErrUnavailable = errors.New("the source is unavailable")
+	// ErrStuck comes together with another error, from a Read that has left a system call behind.
+	ErrStuck = errors.New("a system call is stuck")
 )
 
 // An Entry describes one version of a file, folder, link or special file.
@@ -79,8 +81,7 @@ type Source interface {
 	// Read fills the buffers, in order, with consecutive bytes from r.Offset.
 	// It calls filled(i) on the caller's goroutine as soon as buffer i is whole
 	// and known to be of r.Version, and does not touch that buffer again. After
-	// an error a stuck system call may still write to the other buffers, so the
-	// caller must not reuse them.
+	// ErrStuck the other buffers may still be written to, and must not be reused.
 	Read(ctx context.Context, r Range, buffers [][]byte, filled func(i int)) error
 	// Health is cheap and does no I/O.
 	Health() Health

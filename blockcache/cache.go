@@ -39,6 +39,7 @@ type Options struct {
 	Codec     frame.Codec
 	Trace     io.Writer // gets a line for each use of a block; nil for none
 	Log       *slog.Logger
+	Grew      func() // if set, is called when OffHeap has grown
 }
 
 // A tier is where a block was found.
@@ -55,7 +56,7 @@ const (
 // A Cache is safe for concurrent use.
 type Cache struct {
 	opts     Options
-	buffers  *bufferPool
+	memory   *memory
 	ram      *ramTier
 	staging  staging
 	uses     uses
@@ -81,12 +82,16 @@ func New(o Options) (*Cache, error) {
 	}
 	c := &Cache{
 		opts:     o,
-		buffers:  newBufferPool(o.BlockSize),
 		ram:      ram,
 		trace:    newTracer(o.Trace, o.Log),
 		partials: make(chan struct{}, 64),
 	}
-	c.staging.init(o.Staging, c.buffers.size)
+	c.staging.init(o.Staging, o.BlockSize)
+	c.memory = newMemory(o.BlockSize, o.RAMSize+c.staging.budget, func() {
+		if o.Grew != nil {
+			o.Grew()
+		}
+	})
 	c.fetched = make(chan *flight, c.staging.budget/minCharge) // a place for every flight there can be
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	for range min(max(runtime.NumCPU(), 2), 8) {
@@ -105,6 +110,7 @@ func (c *Cache) tidy() {
 			return
 		case <-tick.C:
 			c.staging.age()
+			c.memory.arena.Tidy(idleFor)
 			c.trace.flush()
 		}
 	}
@@ -118,7 +124,13 @@ func (c *Cache) Close() {
 	close(c.fetched)
 	c.workers.Wait()
 	c.trace.flush()
+	c.staging.clear()
+	c.ram.clear()
+	c.memory.arena.Tidy(0)
 }
+
+// OffHeap is the memory that the cache holds unknown to the garbage collector.
+func (c *Cache) OffHeap() int64 { return c.memory.arena.Resident() }
 
 // Stats fills in the figures about reads and tiers.
 func (c *Cache) Stats(s *stats.Snapshot) {

@@ -62,8 +62,8 @@ func newRig(t *testing.T, ramSize, flashSize int64) *rig {
 	t.Cleanup(func() {
 		r.Close()
 		r.must(store.Close())
-		if held := r.staging.used - r.staging.idle.bytes - r.staging.unread.bytes; held != 0 {
-			t.Errorf("%d bytes of staging are still held", held)
+		if r.staging.used != 0 || r.OffHeap() != 0 || r.memory.onHeap.Load() != 0 {
+			t.Errorf("still held: %d bytes of staging, %d of the arena, %d of the heap", r.staging.used, r.OffHeap(), r.memory.onHeap.Load())
 		}
 	})
 	return r
@@ -109,9 +109,9 @@ func (r *rig) scan(f testFile, from, to, step int) {
 // settle waits for all loads and writes, and empties the staging area.
 func (r *rig) settle() (s stats.Snapshot) {
 	sourcetest.Eventually(r.t, "all flights have landed", func() bool {
+		r.staging.clear()
 		r.staging.mu.Lock()
 		defer r.staging.mu.Unlock()
-		r.staging.makeRoom(1, 0, forReader)
 		return r.staging.used == 0
 	})
 	r.opts.Flash.Sync()

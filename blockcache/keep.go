@@ -43,7 +43,7 @@ func (c *Cache) pack(f *flight, packer *frame.Packer) *content {
 		if n := misses.Add(1); n <= giveUpAfter || n%retryEvery == 0 {
 			if packed := packer.Pack(f.Block, f.content.data); packed != nil {
 				misses.Store(0)
-				return newContent(f.Block, packed, true, nil)
+				return c.memory.adopt(f.Block, packed, true, nil)
 			}
 		}
 	}
@@ -59,7 +59,7 @@ func (c *Cache) settle(f *flight, storedSize int, kept bool) {
 		c.ram.remove(f.Key)
 		c.opts.Flash.Remove(f.Key)
 	}
-	charge := max(f.content.memory()+flightOverhead, minCharge)
+	charge := max(f.content.memory+flightOverhead, minCharge)
 	s.used += charge - f.charge
 	f.charge, f.kept, f.storedSize = charge, kept, storedSize
 	untraced := f.untraced

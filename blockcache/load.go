@@ -1,13 +1,12 @@
 package blockcache
 
 import (
-	"bytes"
 	"errors"
 	"sync"
 	"time"
 
 	"github.com/emberfs/emberfs/backing"
-	"github.com/emberfs/emberfs/internal/disk"
+	"github.com/emberfs/emberfs/flash"
 	"github.com/emberfs/emberfs/internal/frame"
 	"github.com/emberfs/emberfs/policy"
 )
@@ -24,8 +23,8 @@ type load struct {
 // charge is the most memory that a flight for a block of this length takes.
 func (c *Cache) charge(length int) int64 {
 	size := frame.RawSize(length)
-	if c.buffers.suits(size) {
-		return int64(c.buffers.size) + flightOverhead
+	if c.memory.suits(size) {
+		return c.memory.arena.Cost() + flightOverhead
 	}
 	return int64(max(size+size/8+2*flightOverhead+8<<10, minCharge))
 }
@@ -93,28 +92,17 @@ func (c *Cache) readStored(b frame.Block, size int) (*content, error) {
 	if size > frame.RawSize(b.Length) {
 		return nil, frame.ErrDamaged
 	}
-	var buf *buffer
-	var room []byte
-	if c.buffers.suits(frame.RawSize(b.Length)) {
-		buf = c.buffers.get()
-		room = buf.bytes
-	} else {
-		room = disk.Buffer(size)
-	}
-	data, err := c.opts.Flash.Read(b.Key, 0, size, room)
+	content := c.memory.allocateForDisk(b, size)
+	data, err := c.opts.Flash.Read(b.Key, 0, size, content.data)
 	if err == nil {
 		err = b.Verify(data)
 	}
 	if err != nil {
+		c.memory.discard(content, errors.Is(err, flash.ErrStuck))
 		return nil, err
 	}
-	if c.buffers.suits(size) {
-		return newContent(b, data, true, buf), nil
-	}
-	if buf != nil {
-		defer buf.recycle()
-	}
-	return newContent(b, bytes.Clone(data), true, nil), nil
+	content.data = data
+	return c.memory.compact(content), nil
 }
 
 // loadRemote loads a run from the shared tier where it can, and the rest from the source.
@@ -132,9 +120,9 @@ func (c *Cache) loadRemote(run []*flight) {
 		if len(stored) > frame.RawSize(f.Length) || f.Verify(stored) != nil {
 			return false
 		}
-		data, buf := c.buffers.allocate(len(stored))
-		copy(data, stored)
-		c.arrived(f, newContent(f.Block, data, true, buf), remote)
+		content := c.memory.allocate(f.Block, len(stored), true)
+		copy(content.data, stored)
+		c.arrived(f, content, remote)
 		c.fetched <- f
 		return true
 	}
@@ -160,8 +148,8 @@ func (c *Cache) fetch(run []*flight) {
 	}
 	contents, buffers := make([]*content, len(run)), make([][]byte, len(run))
 	for i, f := range run {
-		data, buf := c.buffers.allocate(f.Length)
-		contents[i], buffers[i] = newContent(f.Block, data, false, buf), data
+		contents[i] = c.memory.allocate(f.Block, f.Length, false)
+		buffers[i] = contents[i].data
 	}
 	start, filled := time.Now(), 0
 	from := backing.Range{Path: file.path, Version: file.version, FileSize: file.size, Offset: run[0].index * file.blockSize()}
@@ -171,7 +159,9 @@ func (c *Cache) fetch(run []*flight) {
 		contents[i], filled = nil, i+1
 	})
 	if err != nil {
-		// The unfilled buffers are not recycled: a stuck system call may still write to them.
+		for _, content := range contents[filled:] {
+			c.memory.discard(content, errors.Is(err, backing.ErrStuck))
+		}
 		file.failure.Store(&failure{err, time.Now(), time.Since(start) > failureMemory/2})
 		c.fail(run[filled:], err)
 	}

@@ -73,7 +73,7 @@ func (t *ramTier) offer(c *content) bool {
 	if t.has(c.Key) {
 		return true
 	}
-	entry := t.policy.Put(c.Key, c.memory()+residentOverhead)
+	entry := t.policy.Put(c.Key, c.memory+residentOverhead)
 	if entry == nil {
 		return false
 	}
@@ -87,6 +87,12 @@ func (t *ramTier) remove(key policy.Key) {
 	defer t.mu.Unlock()
 	if entry := t.drop(key); entry != nil {
 		t.policy.Remove(entry)
+	}
+}
+
+func (t *ramTier) clear() {
+	for key := range t.residents.Range {
+		t.remove(key.(policy.Key))
 	}
 }
 

@@ -3,7 +3,9 @@ package blockcache
 import (
 	"context"
 	"errors"
+	"sync"
 
+	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/internal/frame"
 )
 
@@ -11,7 +13,10 @@ import (
 const partialLimit = 64 << 10
 
 // partialBuffers hold the frames that such a read lies in.
-var partialBuffers = newBufferPool(partialLimit + 2*frame.Size)
+var (
+	partialSpan    = frame.RawSize(partialLimit + 2*frame.Size)
+	partialBuffers = sync.Pool{New: func() any { return new(disk.Buffer(partialSpan)) }}
+)
 
 var errPartialFailed = errors.New("the frames could not be read from flash")
 
@@ -186,12 +191,12 @@ func (c *Cache) fill(ctx context.Context, p *piece, out [][]byte) ([][]byte, err
 func (c *Cache) readFrames(p *piece) error {
 	c.partials <- struct{}{}
 	defer func() { <-c.partials }()
-	buf := partialBuffers.get()
+	buf := partialBuffers.Get().(*[]byte)
 	err := p.Copy(p.dest, p.offset, p.storedSize, func(offset, n int) ([]byte, error) {
-		if n > frame.RawSize(partialLimit+2*frame.Size) {
+		if n > partialSpan {
 			return nil, frame.ErrDamaged
 		}
-		return c.opts.Flash.Read(p.Key, offset, n, buf.bytes)
+		return c.opts.Flash.Read(p.Key, offset, n, *buf)
 	})
 	if errors.Is(err, frame.ErrDamaged) {
 		c.opts.Flash.Damaged(p.Key)
@@ -199,7 +204,7 @@ func (c *Cache) readFrames(p *piece) error {
 	if err != nil {
 		return errPartialFailed
 	}
-	buf.recycle()
+	partialBuffers.Put(buf) // not after an error, when a stuck read may still write to it
 	return nil
 }
 

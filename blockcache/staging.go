@@ -87,8 +87,8 @@ type staging struct {
 	closed       bool
 }
 
-func (s *staging) init(budget int64, bufferSize int) {
-	step := max(4<<20, 2*int64(bufferSize+flightOverhead))
+func (s *staging) init(budget int64, blockSize int) {
+	step := max(4<<20, 3*int64(blockSize)) // room for any one read
 	s.budget = max(budget, 4*step)
 	s.remoteLimit, s.aheadLimit = s.budget-step, s.budget-2*step
 	s.flights = map[policy.Key]*flight{}
@@ -99,6 +99,17 @@ func (s *staging) close() {
 	defer s.mu.Unlock()
 	s.closed = true
 	s.wake()
+}
+
+// clear drops the flights that nobody holds.
+func (s *staging) clear() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, q := range []*queue{&s.idle, &s.unread} {
+		for q.Len() > 0 {
+			s.drop(q.oldest())
+		}
+	}
 }
 
 // roomAhead is what read-ahead may still take.

@@ -2,6 +2,7 @@ package flash
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"time"
 
@@ -11,11 +12,14 @@ import (
 
 const readPatience = 2 * time.Second
 
+// ErrStuck is from a read that was given up while the disk may still write to its buffer.
+var ErrStuck = fmt.Errorf("%w in mid-read", errStalled)
+
 var errMissing = errors.New("not on flash")
 
 // Read returns n bytes from offset within an entry, in buf, which comes from
 // disk.Buffer(n) or larger. The caller verifies them, and reports damage with
-// Damaged. After an error buf must not be reused: a stalled read may yet fill it.
+// Damaged. After ErrStuck buf must not be reused.
 func (s *Store) Read(key policy.Key, offset, n int, buf []byte) ([]byte, error) {
 	for s != nil {
 		s.mu.Lock()
@@ -94,7 +98,7 @@ func (s *Store) readAt(g *segment, buf []byte, offset int64, need int) error {
 			<-done
 			s.stuck.Add(-1)
 		}()
-		return errStalled
+		return ErrStuck
 	}
 }
 

@@ -7,7 +7,6 @@ import (
 	"runtime/metrics"
 	"time"
 
-	"github.com/emberfs/emberfs/flash"
 	"github.com/emberfs/emberfs/internal/frame"
 )
 
@@ -37,41 +36,46 @@ func divideMemory(ramSize int64, codec frame.Codec, sharing bool) (ram, staging 
 	return ramSize - loan, staging
 }
 
-// tuneRuntime holds the garbage collector to the promise on memory until stop
-// is called. Settings in the environment are left alone.
-func tuneRuntime(ramSize int64, store *flash.Store) (stop func() error) {
+// limitHeap holds the garbage collector to the promise on memory, unless the environment sets a limit.
+func (s *Service) limitHeap() {
+	if !s.tuned.Load() || os.Getenv("GOMEMLIMIT") != "" {
+		return
+	}
+	s.limiting.Lock()
+	defer s.limiting.Unlock()
+	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	metrics.Read(live)
+	promised := s.opts.RAMSize + allowance - outsideHeap - s.cache.OffHeap() + indexBytes*s.flash.Stats().Entries
+	// The kernel's inodes pin memory that no collection can free. A limit
+	// under the live heap would only burn the processors.
+	limit := max(promised, int64(live[0].Value.Uint64())*17/16+16<<20)
+	if limit != s.heapLimit { // setting it stops the world
+		s.heapLimit = limit
+		debug.SetMemoryLimit(limit)
+	}
+}
+
+// tuneRuntime fits Go's runtime to a process that serves this one mount.
+func (s *Service) tuneRuntime() {
 	if os.Getenv("GOMAXPROCS") == "" {
 		// Threads that block on /dev/fuse or the disk keep their processor for a
 		// while, and with few processors the rest of the program waits for them.
 		runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), 8))
 	}
-	if os.Getenv("GOMEMLIMIT") != "" {
-		return func() error { return nil }
-	}
-	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
-	setLimit := func() {
-		metrics.Read(live)
-		promised := ramSize + allowance - outsideHeap + indexBytes*store.Stats().Entries
-		// The kernel's inodes pin memory that no collection can free. A limit
-		// under the live heap would only burn the processors.
-		debug.SetMemoryLimit(max(promised, int64(live[0].Value.Uint64())*17/16+16<<20))
-	}
-	setLimit()
+	s.tuned.Store(true)
+	s.limitHeap()
 	done := make(chan struct{})
+	s.closers = append(s.closers, func() error { close(done); return nil })
 	go func() {
 		tick := time.NewTicker(100 * time.Millisecond)
 		defer tick.Stop()
 		for {
 			select {
 			case <-tick.C:
-				setLimit()
+				s.limitHeap()
 			case <-done:
 				return
 			}
 		}
 	}()
-	return func() error {
-		close(done)
-		return nil
-	}
 }

@@ -10,6 +10,7 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/emberfs/emberfs/backing"
@@ -60,6 +61,10 @@ type Service struct {
 	cache   *blockcache.Cache
 	mount   *fusefs.Mount
 
+	tuned     atomic.Bool // the runtime is this service's to tune
+	limiting  sync.Mutex  // guards heapLimit
+	heapLimit int64
+
 	newCache bool           // the cache directory was not there before
 	closers  []func() error // in the order of opening
 	close    func() error
@@ -71,7 +76,7 @@ func Start(ctx context.Context, o Options) (*Service, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.closers = append(s.closers, tuneRuntime(o.RAMSize, s.flash))
+	s.tuneRuntime()
 	s.mount, err = fusefs.Start(ctx, fusefs.Options{
 		MountPoint: o.MountPoint, Name: o.SourceName, Source: o.Source, Tree: s.tree, Cache: s.cache,
 		AllowOther: o.AllowOther, UID: o.UID, GID: o.GID, FileMode: o.FileMode, DirMode: o.DirMode,
@@ -135,7 +140,7 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 	ram, staging := divideMemory(o.RAMSize, codec, s.shared != nil)
 	s.cache, err = blockcache.New(blockcache.Options{
 		Source: o.Source, Name: name, Flash: s.flash, Shared: s.shared, BlockSize: int(o.BlockSize),
-		RAMSize: ram, RAMPolicy: o.RAMPolicy, Staging: staging, Codec: codec, Trace: o.Trace, Log: o.Log,
+		RAMSize: ram, RAMPolicy: o.RAMPolicy, Staging: staging, Codec: codec, Trace: o.Trace, Log: o.Log, Grew: s.limitHeap,
 	})
 	if err != nil {
 		return nil, err
