@@ -84,7 +84,9 @@ func (c *Cache) loadFromFlash(f *flight, size int) {
 		return
 	}
 	c.arrived(f, content, onFlash)
-	c.ram.offer(content)
+	if f.purpose != forReadAhead || f.file.size <= c.opts.RAMSize { // a stream too long for RAM would only pass through it
+		c.ram.offer(content)
+	}
 	c.settle(f, size, true)
 }
 

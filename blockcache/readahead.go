@@ -7,7 +7,7 @@ const (
 	// maxReorder is how far out of order the kernel's own read-ahead may send requests.
 	maxReorder = 4 << 20
 	// flashWindow is enough to keep an SSD busy.
-	flashWindow = 8 << 20
+	flashWindow = 16 << 20
 	// A stream may run ahead by shareOfRoom times the room that is left for
 	// read-ahead. Alone it gets nearly all of the budget, and among others an
 	// equal share, without anyone counting the streams.
@@ -93,19 +93,19 @@ func (f *File) readAhead(s *stream) {
 	step := f.blocksIn(min(max(window/4, 1<<20), maxRange, max(window, 0)))
 	goal := (s.end + window) / f.blockSize()
 	for s.remoteNext = max(s.remoteNext, next); step > 0 && s.remoteNext < last && s.remoteNext+step/2 <= goal; s.remoteNext += step {
-		if !f.prefetch(s.remoteNext, min(s.remoteNext+step, last), remote) {
+		if !f.prefetch(s.remoteNext, min(s.remoteNext+step, last), remote, forReadAhead) {
 			break
 		}
 	}
 	s.flashNext = max(s.flashNext, next)
-	if goal = f.blocksIn(s.end + min(window, flashWindow)); goal > s.flashNext && f.prefetch(s.flashNext, goal, onFlash) {
+	if goal = f.blocksIn(s.end + min(window, flashWindow)); goal > s.flashNext && f.prefetch(s.flashNext, goal, onFlash, forReadAhead) {
 		s.flashNext = goal
 	}
 }
 
 // prefetch starts loading those blocks from first up to end that would come
 // from the given tier. It reports whether there was room.
-func (f *File) prefetch(first, end int64, from tier) bool {
+func (f *File) prefetch(first, end int64, from tier, why purpose) bool {
 	c := f.cache
 	c.staging.mu.Lock()
 	defer c.staging.mu.Unlock()
@@ -119,11 +119,11 @@ func (f *File) prefetch(first, end int64, from tier) bool {
 			loads = append(loads, load{index, size})
 		}
 	}
-	return c.launch(f, loads, forReadAhead)
+	return c.launch(f, loads, why)
 }
 
 // Prefetch starts loading the whole of a small file, if there is room for that.
 func (f *File) Prefetch() {
 	end := f.blocksIn(f.size)
-	_ = f.prefetch(0, end, remote) && f.prefetch(0, end, onFlash)
+	_ = f.prefetch(0, end, remote, forReadAhead) && f.prefetch(0, end, onFlash, forReadAhead)
 }

@@ -29,6 +29,7 @@ type purpose uint8
 const (
 	forReader purpose = iota
 	forReadAhead
+	forPromotion // to RAM
 	forWarming
 )
 
@@ -201,7 +202,7 @@ func (s *staging) add(file *File, index, charge int64, p purpose) *flight {
 		Block: file.block(index), file: file, index: index, purpose: p, charge: charge, holds: 1,
 		ready: make(chan struct{}), settled: make(chan struct{}),
 	}
-	if p != forWarming {
+	if p == forReader || p == forReadAhead {
 		f.unread = f.Length
 	}
 	s.flights[f.Key] = f

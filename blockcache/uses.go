@@ -93,7 +93,7 @@ func (c *Cache) noteRead(f *File, p *piece) {
 	origin, newPass, worthLoading := c.uses.touch(p.Key, slicesOf(p, c.opts.BlockSize), found, p.content == nil)
 	c.served[origin].Add(int64(len(p.dest)))
 	if worthLoading && c.opts.RAMSize > 0 {
-		f.prefetch(p.index, p.index+1, onFlash)
+		f.prefetch(p.index, p.index+1, onFlash, forPromotion)
 	}
 	if !newPass {
 		return

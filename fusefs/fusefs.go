@@ -34,7 +34,7 @@ const (
 	// way. Each has a reply buffer, so this bounds their memory.
 	maxBackground = 48
 	// kernelReadAhead is also the most that one page fault in a mapped file fetches.
-	kernelReadAhead = 2 << 20
+	kernelReadAhead = 1 << 20
 )
 
 // Options configure a mount.
