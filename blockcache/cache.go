@@ -7,7 +7,7 @@
 // blocks on the move. Readers get a fetched block at once; workers then
 // compress it and offer it to the tiers.
 //
-// Locks are taken in this order: File.mu, staging.mu, then any one of the rest.
+// Locks are taken in this order: putting or File.mu, staging.mu, then any one of the rest.
 package blockcache
 
 import (
@@ -35,7 +35,7 @@ type Options struct {
 	BlockSize int          // a multiple of 4 KiB
 	RAMSize   int64
 	RAMPolicy string
-	Staging   int64 // bytes for blocks on the move
+	Staging   int64 // bytes for blocks on the move, apart from a loan from the RAM tier
 	Codec     frame.Codec
 	Trace     io.Writer // gets a line for each use of a block; nil for none
 	Log       *slog.Logger
@@ -61,8 +61,9 @@ type Cache struct {
 	staging  staging
 	uses     uses
 	trace    *tracer
-	fetched  chan *flight  // to be kept
-	partials chan struct{} // bounds the reads of single frames from flash
+	fetched  chan []*flight // runs to be kept
+	putting  sync.Mutex     // keeps a run together on flash, so that one request reads it back
+	partials chan struct{}  // bounds the reads of single frames from flash
 
 	ctx     context.Context // of all fetches, so that no reader can cancel another's
 	cancel  context.CancelFunc
@@ -92,7 +93,7 @@ func New(o Options) (*Cache, error) {
 			o.Grew()
 		}
 	})
-	c.fetched = make(chan *flight, c.staging.budget/minCharge) // a place for every flight there can be
+	c.fetched = make(chan []*flight, c.staging.budget/minCharge) // a place for every flight there can be
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	for range min(max(runtime.NumCPU(), 2), 8) {
 		c.workers.Go(c.keepFetched)
@@ -101,14 +102,17 @@ func New(o Options) (*Cache, error) {
 	return c, nil
 }
 
+const tidyEvery = 200 * time.Millisecond
+
 func (c *Cache) tidy() {
-	tick := time.NewTicker(time.Second)
+	tick := time.NewTicker(tidyEvery)
 	defer tick.Stop()
-	for {
+	for loan := (loan{cache: c}); ; {
 		select {
 		case <-c.ctx.Done():
 			return
 		case <-tick.C:
+			loan.adjust()
 			c.staging.age()
 			c.memory.arena.Tidy(idleFor)
 			c.trace.flush()

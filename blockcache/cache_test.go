@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -331,6 +332,45 @@ func TestReplyOutlivesTheEvictionOfItsBlock(t *testing.T) {
 		t.Error("the reply's buffer was reused")
 	}
 	reply.Release()
+}
+
+// farSource reports a link that is kept full, at 100 ms, for as long as it is busy.
+type farSource struct {
+	backing.Source
+	busy    atomic.Bool
+	reports atomic.Int64
+}
+
+func (s *farSource) Health() backing.Health {
+	n := s.reports.Load()
+	if s.busy.Load() {
+		n = s.reports.Add(1)
+	}
+	return backing.Health{Bytes: n * 200 * mib, Answers: n, Latency: time.Duration(n) * 100 * time.Millisecond}
+}
+
+func TestRAMLendsToADistantSourceAndGetsItBack(t *testing.T) {
+	r := &rig{t: t, source: sourcetest.New()}
+	far := &farSource{Source: r.source}
+	var err error
+	r.Cache, err = New(Options{Source: far, BlockSize: blockSize, RAMSize: 8 * mib, RAMPolicy: "clfus"})
+	r.must(err)
+	defer r.Close()
+	f := r.put("f", make([]byte, 7*mib))
+	r.scan(f, 0, len(f.data), mib)
+	r.settle()
+	room := r.staging.roomAhead()
+
+	far.busy.Store(true)
+	sourcetest.Eventually(t, "staging has half the RAM", func() bool { return r.staging.roomAhead() == room+4*mib })
+	if used, _ := r.ram.use(); used > 4*mib {
+		t.Errorf("the RAM tier still holds %d bytes", used)
+	}
+	far.busy.Store(false)
+	sourcetest.Eventually(t, "the tier has room again", func() bool {
+		r.scan(f, 0, len(f.data), mib)
+		return r.settle().RAM.UsedBytes > 6*mib
+	})
 }
 
 func TestCompressionResumesInAFileThatTurnsToText(t *testing.T) {

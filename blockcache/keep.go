@@ -13,27 +13,27 @@ const (
 // compressor falls behind, read-ahead finds less room and slows down.
 func (c *Cache) keepFetched() {
 	packer := frame.Packer{Codec: c.opts.Codec}
-	for f := range c.fetched {
-		form := c.pack(f, &packer)
-		size := form.storedSize()
-		c.plainBytes.Add(int64(f.Length))
-		c.storedBytes.Add(int64(size))
-
-		toFlash := f.purpose == forWarming || c.opts.Flash.Admit(f.Key, size)
-		toShared := c.opts.Shared != nil && !f.content.stored // a stored form came from there
-		var parts [][]byte
-		if toFlash || toShared {
-			parts = form.parts()
+	for run := range c.fetched {
+		forms, parts := make([]*content, len(run)), make([][][]byte, len(run))
+		for i, f := range run {
+			forms[i] = c.pack(f, &packer)
+			c.plainBytes.Add(int64(f.Length))
+			c.storedBytes.Add(int64(forms[i].storedSize()))
+			if f.purpose == forWarming || c.opts.Flash.Admit(f.Key, forms[i].storedSize()) {
+				parts[i] = forms[i].parts()
+			}
+			if c.opts.Shared != nil && !f.content.stored { // a stored form came from there
+				c.opts.Shared.Store(f.Key, forms[i].parts())
+			}
 		}
-		if toShared {
-			c.opts.Shared.Store(f.Key, parts)
+		c.putting.Lock()
+		for i, f := range run {
+			kept := parts[i] != nil && c.opts.Flash.Put(f.Key, parts[i]...)
+			kept = f.purpose != forWarming && c.ram.offer(forms[i]) || kept
+			forms[i].release()
+			c.settle(f, forms[i].storedSize(), kept)
 		}
-		kept := toFlash && c.opts.Flash.Put(f.Key, parts...)
-		if f.purpose != forWarming && c.ram.offer(form) {
-			kept = true
-		}
-		form.release()
-		c.settle(f, size, kept)
+		c.putting.Unlock()
 	}
 }
 

@@ -46,14 +46,17 @@ func (c *Cache) launch(f *File, loads []load, why purpose) bool {
 	if s.closed || !s.makeRoom(need, limit, why) {
 		return false
 	}
-	var remotes []*flight
+	var stored, remotes []*flight
 	for _, l := range loads {
 		fl := s.add(f, l.index, c.charge(f.block(l.index).Length), why)
-		if l.storedSize > 0 {
-			c.loaders.Go(func() { c.loadFromFlash(fl, l.storedSize) })
+		if fl.storedSize = l.storedSize; l.storedSize > 0 {
+			stored = append(stored, fl)
 		} else {
 			remotes = append(remotes, fl)
 		}
+	}
+	for _, run := range runs(stored) {
+		c.loaders.Go(func() { c.loadFromFlash(run) })
 	}
 	for _, run := range runs(remotes) {
 		c.loaders.Go(func() { c.loadRemote(run) })
@@ -73,38 +76,56 @@ func runs(flights []*flight) (all [][]*flight) {
 	return all
 }
 
-// loadFromFlash goes on to the source if flash lets it down.
-func (c *Cache) loadFromFlash(f *flight, size int) {
-	content, err := c.readStored(f.Block, size)
-	if errors.Is(err, frame.ErrDamaged) {
+// loadFromFlash goes on to the source for the blocks on which flash lets it down.
+func (c *Cache) loadFromFlash(run []*flight) {
+	keys, contents, buffers := make([]policy.Key, len(run)), make([]*content, len(run)), make([][]byte, len(run))
+	for i, f := range run {
+		keys[i], contents[i] = f.Key, c.memory.allocateForDisk(f.Block)
+		buffers[i] = contents[i].data
+	}
+	var lost []*flight
+	var entries [][]byte
+	var err error
+	for i, f := range run {
+		stuck := errors.Is(err, flash.ErrStuck)
+		if len(entries) == 0 && !stuck {
+			entries, err = c.opts.Flash.ReadRun(keys[i:], buffers[i:])
+		}
+		if err != nil {
+			c.memory.discard(contents[i], errors.Is(err, flash.ErrStuck))
+			lost, entries = append(lost, f), nil
+			continue
+		}
+		contents[i].data, entries = entries[0], entries[1:]
+		if !c.acceptFromFlash(f, contents[i]) {
+			lost = append(lost, f)
+		}
+	}
+	inParallel(runs(lost), c.loadRemote)
+}
+
+// acceptFromFlash takes over a content, and reports whether it was intact.
+func (c *Cache) acceptFromFlash(f *flight, content *content) bool {
+	if f.Verify(content.data) != nil {
+		content.release()
 		c.opts.Flash.Damaged(f.Key)
+		return false
 	}
-	if err != nil {
-		c.loadRemote([]*flight{f})
-		return
-	}
+	content = c.memory.compact(content)
 	c.arrived(f, content, onFlash)
 	if f.purpose != forReadAhead || f.file.size <= c.opts.RAMSize { // a stream too long for RAM would only pass through it
 		c.ram.offer(content)
 	}
-	c.settle(f, size, true)
+	c.settle(f, len(content.data), true)
+	return true
 }
 
-func (c *Cache) readStored(b frame.Block, size int) (*content, error) {
-	if size > frame.RawSize(b.Length) {
-		return nil, frame.ErrDamaged
+func inParallel(runs [][]*flight, load func([]*flight)) {
+	var loads sync.WaitGroup
+	for _, run := range runs {
+		loads.Go(func() { load(run) })
 	}
-	content := c.memory.allocateForDisk(b, size)
-	data, err := c.opts.Flash.Read(b.Key, 0, size, content.data)
-	if err == nil {
-		err = b.Verify(data)
-	}
-	if err != nil {
-		c.memory.discard(content, errors.Is(err, flash.ErrStuck))
-		return nil, err
-	}
-	content.data = data
-	return c.memory.compact(content), nil
+	loads.Wait()
 }
 
 // loadRemote loads a run from the shared tier where it can, and the rest from the source.
@@ -117,6 +138,7 @@ func (c *Cache) loadRemote(run []*flight) {
 	for i, f := range run {
 		keys[i] = f.Key
 	}
+	var arrivals []*flight
 	found := func(i int, stored []byte) bool {
 		f := run[i]
 		if len(stored) > frame.RawSize(f.Length) || f.Verify(stored) != nil {
@@ -125,7 +147,7 @@ func (c *Cache) loadRemote(run []*flight) {
 		content := c.memory.allocate(f.Block, len(stored), true)
 		copy(content.data, stored)
 		c.arrived(f, content, remote)
-		c.fetched <- f
+		arrivals = append(arrivals, f)
 		return true
 	}
 	c.opts.Shared.Load(c.ctx, keys, found, func(indexes []int) {
@@ -133,12 +155,11 @@ func (c *Cache) loadRemote(run []*flight) {
 		for i, index := range indexes {
 			missing[i] = run[index]
 		}
-		var fetches sync.WaitGroup
-		for _, run := range runs(missing) {
-			fetches.Go(func() { c.fetch(run) })
-		}
-		fetches.Wait()
+		inParallel(runs(missing), c.fetch)
 	})
+	if len(arrivals) > 0 {
+		c.fetched <- arrivals
+	}
 }
 
 // fetch reads a run from the source, and hands on each block as it arrives.
@@ -157,9 +178,11 @@ func (c *Cache) fetch(run []*flight) {
 	from := backing.Range{Path: file.path, Version: file.version, FileSize: file.size, Offset: run[0].index * file.blockSize()}
 	err := c.opts.Source.Read(c.ctx, from, buffers, func(i int) {
 		c.arrived(run[i], contents[i], remote)
-		c.fetched <- run[i]
-		contents[i], filled = nil, i+1
+		filled = i + 1
 	})
+	if filled > 0 {
+		c.fetched <- run[:filled]
+	}
 	if err != nil {
 		for _, content := range contents[filled:] {
 			c.memory.discard(content, errors.Is(err, backing.ErrStuck))

@@ -33,13 +33,13 @@ func (m *memory) allocate(b frame.Block, n int, stored bool) *content {
 	return m.adopt(b, append([]byte(nil), make([]byte, n)...), stored, nil) // append shows the allocator's rounding as capacity
 }
 
-// allocateForDisk returns a content whose data is aligned room to read size stored bytes into.
-func (m *memory) allocateForDisk(b frame.Block, size int) *content {
+// allocateForDisk returns a content whose data is aligned room to read its stored form into.
+func (m *memory) allocateForDisk(b frame.Block) *content {
 	if m.suits(frame.RawSize(b.Length)) {
 		buffer := m.arena.Get()
 		return m.adopt(b, buffer.Bytes, true, buffer)
 	}
-	return m.adopt(b, disk.Buffer(size), true, nil)
+	return m.adopt(b, disk.Buffer(frame.RawSize(b.Length)), true, nil)
 }
 
 // compact replaces a content that nobody else has seen by one that wastes no memory.

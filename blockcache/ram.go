@@ -90,6 +90,12 @@ func (t *ramTier) remove(key policy.Key) {
 	}
 }
 
+func (t *ramTier) resize(size int64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.policy.Resize(size)
+}
+
 func (t *ramTier) clear() {
 	for key := range t.residents.Range {
 		t.remove(key.(policy.Key))

@@ -6,6 +6,7 @@ const (
 	maxStreams = 32 // in one file
 	// maxReorder is how far out of order the kernel's own read-ahead may send requests.
 	maxReorder = 4 << 20
+	maxWindow  = maxLoan + 64<<20
 	// flashWindow is enough to keep an SSD busy.
 	flashWindow = 16 << 20
 	// A stream may run ahead by shareOfRoom times the room that is left for
@@ -18,6 +19,7 @@ const (
 type stream struct {
 	start, end int64 // of the bytes asked for
 	delivered  int64
+	largest    int64 // of its requests
 	// Blocks before these have been looked at, for the source and for flash.
 	remoteNext, flashNext int64
 }
@@ -30,9 +32,9 @@ type stream struct {
 func (s *stream) window() int64 {
 	delivered := min(s.delivered, s.end-s.start)
 	if s.start == 0 {
-		return 4 * delivered
+		return min(4*delivered, maxWindow)
 	}
-	return delivered
+	return min(delivered-2*s.largest, maxWindow) // which the kernel reads ahead by itself
 }
 
 // follow returns the stream that a read continues, or a new one.
@@ -56,6 +58,7 @@ func (f *File) follow(offset, n int64) (s *stream, sequential bool) {
 		}
 		i = len(f.streams) - 1
 	}
+	s.largest = max(s.largest, n)
 	copy(f.streams[1:i+1], f.streams)
 	f.streams[0] = s
 	return s, s.window() >= f.blockSize()/2
@@ -84,23 +87,23 @@ func (f *File) readAhead(s *stream) {
 	if window < f.blockSize()/2 {
 		return
 	}
-	room := f.cache.staging.roomAhead()
-	window = min(window, shareOfRoom*room, f.cache.staging.aheadLimit)
-	next, last := f.blocksIn(s.end), f.blocksIn(f.size)
+	window = min(window, shareOfRoom*f.cache.staging.roomAhead())
+	s.remoteNext = f.advance(s, s.remoteNext, window, remote)
+	s.flashNext = f.advance(s, s.flashNext, min(window, flashWindow), onFlash)
+}
 
-	// Requests cost money, so the window moves in whole steps: small ones while
-	// it is small, for parallelism, and then as large as a request may be.
+// advance prefetches from one tier, from block next to the end of a window, and
+// returns how far it got. Requests cost money and time, so it moves in whole
+// steps: small ones while the window is small, for parallelism, and then as
+// large as a request may be.
+func (f *File) advance(s *stream, next, window int64, from tier) int64 {
 	step := f.blocksIn(min(max(window/4, 1<<20), maxRange, max(window, 0)))
-	goal := (s.end + window) / f.blockSize()
-	for s.remoteNext = max(s.remoteNext, next); step > 0 && s.remoteNext < last && s.remoteNext+step/2 <= goal; s.remoteNext += step {
-		if !f.prefetch(s.remoteNext, min(s.remoteNext+step, last), remote, forReadAhead) {
-			break
-		}
+	goal, last := (s.end+window)/f.blockSize(), f.blocksIn(f.size)
+	next = max(next, f.blocksIn(s.end))
+	for step > 0 && next < last && next+step/2 <= goal && f.prefetch(next, min(next+step, last), from, forReadAhead) {
+		next += step
 	}
-	s.flashNext = max(s.flashNext, next)
-	if goal = f.blocksIn(s.end + min(window, flashWindow)); goal > s.flashNext && f.prefetch(s.flashNext, goal, onFlash, forReadAhead) {
-		s.flashNext = goal
-	}
+	return next
 }
 
 // prefetch starts loading those blocks from first up to end that would come

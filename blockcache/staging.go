@@ -81,6 +81,7 @@ type staging struct {
 	budget, remoteLimit, aheadLimit int64
 
 	mu           sync.Mutex
+	loan         int64 // from the RAM tier, on top of each limit
 	flights      map[policy.Key]*flight
 	used         int64
 	unread, idle queue
@@ -117,7 +118,18 @@ func (s *staging) clear() {
 func (s *staging) roomAhead() int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.aheadLimit - s.used + s.idle.bytes
+	return s.aheadLimit + s.loan - s.used + s.idle.bytes
+}
+
+// borrow sets the loan, and returns how much of the RAM tier's memory staging may now occupy.
+func (s *staging) borrow(loan int64) int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.loan = loan
+	for s.used > s.budget+loan && s.idle.Len() > 0 {
+		s.drop(s.idle.oldest())
+	}
+	return max(loan, s.used-s.budget)
 }
 
 // age lets go of blocks whose reader has not come.
@@ -141,6 +153,7 @@ func (s *staging) makeRoom(need, limit int64, p purpose) bool {
 	if need == 0 {
 		return true
 	}
+	limit += s.loan
 	busy := s.used - s.idle.bytes
 	if p == forReader {
 		busy -= s.unread.bytes

@@ -2,8 +2,6 @@ package flash
 
 import (
 	"cmp"
-	"errors"
-	"io"
 	"maps"
 	"os"
 	"slices"
@@ -131,9 +129,7 @@ func (s *Store) readFile(name string, size int64) ([]byte, error) {
 	}
 	b, n := make([]byte, size), 0
 	err := s.withFile(name, os.O_RDONLY, func(f disk.File) (err error) {
-		if n, err = f.ReadAt(b, 0); errors.Is(err, io.EOF) {
-			return nil
-		}
+		n, err = f.ReadAt(0, b)
 		return err
 	})
 	return b[:n], err

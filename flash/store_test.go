@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -164,6 +165,40 @@ func TestAgainstModel(t *testing.T) {
 		}
 		must(t, s.Close())
 	}
+}
+
+func TestNeighboursAreReadInOneRequest(t *testing.T) {
+	var reads atomic.Int32
+	o, random := options(t.TempDir(), 256*mib), rand.New(rand.NewPCG(1, 1))
+	o.Open = disktest.New(1, func(op disktest.Op) {
+		if !op.Write {
+			reads.Add(1)
+		}
+	}).Open
+	s := mustOpen(t, o)
+	var keys []policy.Key
+	var want, buffers [][]byte
+	for i := range 300 {
+		size := []int{1, 100, disk.Page, disk.Page + 1, 1 + random.IntN(20_000)}[random.IntN(5)]
+		keys, want, buffers = append(keys, key(i)), append(want, sourcetest.Noise(i, size)), append(buffers, disk.Buffer(size))
+		if s.Put(key(i), want[i]); i%50 == 0 {
+			s.Sync() // which leaves padding, and the last entries unwritten
+		}
+	}
+	for i := 0; i < len(keys); {
+		entries, err := s.ReadRun(keys[i:], buffers[i:])
+		must(t, err)
+		for _, entry := range entries {
+			if !bytes.Equal(entry, want[i]) {
+				t.Fatalf("entry %d has wrong bytes", i)
+			}
+			i++
+		}
+	}
+	if n := reads.Load(); n == 0 || n > 4 {
+		t.Errorf("%d requests", n)
+	}
+	must(t, s.Close())
 }
 
 func TestWritesAreDirectAndAppendOnly(t *testing.T) {

@@ -81,13 +81,20 @@ func (c *clfus) Put(key Key, size int64) *Entry {
 	c.entries[key] = e
 	c.trial.push(e)
 	c.endTrials(e)
-	for c.history.len > c.cached.len {
-		c.forget(c.history.oldest)
-	}
 	if !c.resident(e) {
 		return nil
 	}
 	return e
+}
+
+func (c *clfus) Resize(capacity int64) {
+	c.capacity, c.trialShare = capacity, capacity/clfusTrialShare
+	for c.cached.bytes > c.capacity-c.trialShare {
+		e := c.cached.oldest
+		e.moveTo(&c.history)
+		c.evicted(e.key)
+	}
+	c.endTrials(nil)
 }
 
 // endTrials moves the oldest entries of trial into cached, or out of the cache,
@@ -96,12 +103,13 @@ func (c *clfus) endTrials(newcomer *Entry) {
 	for c.trial.bytes > c.trialShare {
 		e := c.trial.oldest
 		needed := c.cached.bytes + e.size - (c.capacity - c.trialShare)
+		if needed > 0 && c.Used() <= c.capacity {
+			break
+		}
 		switch {
 		case needed <= 0:
 			e.moveTo(&c.cached)
-		case c.Used() <= c.capacity:
-			return
-		case c.hits(e) == 0: // all that a scan ever does
+		case c.hits(e) == 0, needed > c.cached.bytes: // all that a scan ever does; or e no longer fits
 			c.seen.add(e.key, c.cached.len)
 			c.forget(e)
 		case c.challenge(e, needed):
@@ -112,6 +120,9 @@ func (c *clfus) endTrials(newcomer *Entry) {
 		if e != newcomer && !c.resident(e) {
 			c.evicted(e.key)
 		}
+	}
+	for c.history.len > c.cached.len {
+		c.forget(c.history.oldest)
 	}
 }
 

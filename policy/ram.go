@@ -16,6 +16,8 @@ type RAM interface {
 	Put(key Key, size int64) *Entry
 	// Remove drops a resident without calling evicted. It ignores any other entry.
 	Remove(e *Entry)
+	// Resize changes the capacity, and evicts what no longer fits.
+	Resize(capacity int64)
 	// LockFreeHits reports whether Hit may run concurrently with any call.
 	LockFreeHits() bool
 	// Used returns the sum of the residents' sizes, which is at most the capacity.
@@ -24,8 +26,8 @@ type RAM interface {
 	Len() int
 }
 
-// NewRAM returns the policy "clfus" or "s3fifo". Put calls evicted, unless it is
-// nil, for each resident that it displaces; evicted must not call the policy.
+// NewRAM returns the policy "clfus" or "s3fifo". Put and Resize call evicted,
+// unless it is nil, for each resident that they displace; evicted must not call the policy.
 func NewRAM(name string, capacity int64, evicted func(Key)) (RAM, error) {
 	if evicted == nil {
 		evicted = func(Key) {}

@@ -57,7 +57,10 @@ func TestRAMMatchesModel(t *testing.T) {
 			t.Fatal(err)
 		}
 		for range 300 {
-			switch op := rapid.IntRange(0, 9).Draw(t, "op"); {
+			switch op := rapid.IntRange(0, 10).Draw(t, "op"); {
+			case op == 10:
+				capacity = rapid.Int64Range(0, 1000).Draw(t, "new capacity")
+				ram.Resize(capacity)
 			case op < 6 || len(handles) == 0:
 				key := Key{Lo: rapid.Uint64Range(0, 40).Draw(t, "key")}
 				delete(residents, key)

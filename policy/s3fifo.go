@@ -54,6 +54,22 @@ func (s *s3fifo) Put(key Key, size int64) *Entry {
 	if s.ghost.take(key, size) {
 		list = &s.main
 	}
+	s.makeRoom(size)
+	if !s.filled && s.small.bytes >= s.capacity-s.mainShare {
+		list = &s.main // until the first eviction, small overflows into main
+	}
+	e := &Entry{key: key, size: size}
+	s.entries[key] = e
+	list.push(e)
+	return e
+}
+
+func (s *s3fifo) Resize(capacity int64) {
+	s.capacity, s.mainShare = capacity, capacity-capacity/s3SmallShare
+	s.makeRoom(0)
+}
+
+func (s *s3fifo) makeRoom(size int64) {
 	for size > s.capacity-s.Used() {
 		s.filled = true
 		if s.main.bytes > s.mainShare || s.small.len == 0 {
@@ -62,13 +78,6 @@ func (s *s3fifo) Put(key Key, size int64) *Entry {
 			s.evictSmall()
 		}
 	}
-	if !s.filled && s.small.bytes >= s.capacity-s.mainShare {
-		list = &s.main // until the first eviction, small overflows into main
-	}
-	e := &Entry{key: key, size: size}
-	s.entries[key] = e
-	list.push(e)
-	return e
 }
 
 // evictSmall evicts one entry, unless all of small has earned a place in main.

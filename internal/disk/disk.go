@@ -3,17 +3,19 @@
 package disk
 
 import (
+	"errors"
 	"io"
 	"os"
-	"syscall"
 	"unsafe"
 
 	"github.com/ncw/directio"
+	"golang.org/x/sys/unix"
 )
 
 // A File is safe for concurrent use, Close included.
 type File interface {
-	io.ReaderAt
+	// ReadAt fills the buffers in turn in one request. It stops short only at the end of the file.
+	ReadAt(offset int64, buffers ...[]byte) (int, error)
 	io.WriterAt
 	io.Closer
 	Sync() error
@@ -29,11 +31,31 @@ func Open(path string, flag int, direct bool) (File, error) {
 	if direct {
 		open = directio.OpenFile
 	}
-	f, err := open(path, flag|syscall.O_NOFOLLOW, 0o600)
+	f, err := open(path, flag|unix.O_NOFOLLOW, 0o600)
 	if err != nil {
 		return nil, err
 	}
-	return f, nil
+	return file{f}, nil
+}
+
+type file struct{ *os.File }
+
+func (f file) ReadAt(offset int64, buffers ...[]byte) (n int, err error) {
+	raw, err := f.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	if raw.Control(func(fd uintptr) {
+		for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+			n, err = unix.Preadv(int(fd), buffers, offset)
+		}
+	}) != nil {
+		return 0, os.ErrClosed
+	}
+	if err != nil {
+		return 0, &os.PathError{Op: "read", Path: f.Name(), Err: err}
+	}
+	return n, nil
 }
 
 // Page is the alignment of offsets, lengths and memory in direct I/O.

@@ -15,10 +15,9 @@
 // compressed. A block is packed only if that takes it under 90% of its length,
 // so the stored size tells the two forms apart.
 //
-// A sum is the xxHash64 of the bytes after it, XORed with the xxHash64 of the
-// block's key, the block's length and the frame's number (2^32-1 for the
-// header). Whole, healthy bytes from another place therefore fail like any
-// other damage.
+// A sum is the 64-bit XXH3 of the bytes after it, XORed with that of the block's
+// key, the block's length and the frame's number (2^32-1 for the header).
+// Whole, healthy bytes from another place therefore fail like any other damage.
 package frame
 
 import (
@@ -26,7 +25,7 @@ import (
 	"errors"
 	"math"
 
-	"github.com/cespare/xxhash/v2"
+	"github.com/zeebo/xxh3"
 
 	"github.com/emberfs/emberfs/policy"
 )
@@ -63,7 +62,7 @@ func (b Block) sum(number int64, data []byte) uint64 {
 	binary.LittleEndian.PutUint64(place[8:], b.Key.Lo)
 	binary.LittleEndian.PutUint32(place[16:], uint32(b.Length))
 	binary.LittleEndian.PutUint32(place[20:], uint32(number))
-	return xxhash.Sum64(data) ^ xxhash.Sum64(place[:])
+	return xxh3.Hash(data) ^ xxh3.Hash(place[:])
 }
 
 // holds reports whether summed, a sum and the bytes after it, is intact.

@@ -19,21 +19,15 @@ const (
 
 	baseStaging  = 72 << 20
 	sharedMemory = 16 << 20
-	// A RAM tier larger than lendAbove gives an eighth of the excess to read-ahead, up to maxLoan.
-	lendAbove = 512 << 20
-	maxLoan   = 512 << 20
 )
 
-// divideMemory sizes the RAM tier and the staging area. A link is full only
-// when its speed times its latency is in flight, and whoever has a very fast
-// link also has the memory for it.
-func divideMemory(ramSize int64, codec frame.Codec, sharing bool) (ram, staging int64) {
-	loan := min(max(ramSize-lendAbove, 0)/8, maxLoan)
-	staging = baseStaging + loan - codec.Memory()
+// stagingSize leaves room in the allowance for the optional parts.
+func stagingSize(codec frame.Codec, sharing bool) int64 {
+	size := baseStaging - codec.Memory()
 	if sharing {
-		staging -= sharedMemory
+		size -= sharedMemory
 	}
-	return ramSize - loan, staging
+	return size
 }
 
 // limitHeap holds the garbage collector to the promise on memory, unless the environment sets a limit.

@@ -137,10 +137,9 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 	if o.SharedName != "" {
 		name = "name:" + o.SharedName
 	}
-	ram, staging := divideMemory(o.RAMSize, codec, s.shared != nil)
 	s.cache, err = blockcache.New(blockcache.Options{
 		Source: o.Source, Name: name, Flash: s.flash, Shared: s.shared, BlockSize: int(o.BlockSize),
-		RAMSize: ram, RAMPolicy: o.RAMPolicy, Staging: staging, Codec: codec, Trace: o.Trace, Log: o.Log, Grew: s.limitHeap,
+		RAMSize: o.RAMSize, RAMPolicy: o.RAMPolicy, Staging: stagingSize(codec, s.shared != nil), Codec: codec, Trace: o.Trace, Log: o.Log, Grew: s.limitHeap,
 	})
 	if err != nil {
 		return nil, err

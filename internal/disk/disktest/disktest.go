@@ -97,16 +97,16 @@ func (f *file) report(write bool, offset int64, length int) {
 	}
 }
 
-func (f *file) ReadAt(b []byte, offset int64) (int, error) {
-	fault, bit := f.disk.next(8 * len(b))
+func (f *file) ReadAt(offset int64, buffers ...[]byte) (int, error) {
+	fault, bit := f.disk.next(8 * len(buffers[0]))
 	if fault == Broken {
 		return 0, syscall.EIO
 	}
-	defer f.report(false, offset, len(b))
-	n, err := f.File.ReadAt(b, offset)
+	n, err := f.File.ReadAt(offset, buffers...)
 	if fault == FlipBits && bit/8 < n {
-		b[bit/8] ^= 1 << (bit % 8)
+		buffers[0][bit/8] ^= 1 << (bit % 8)
 	}
+	f.report(false, offset, n)
 	return n, err
 }
 
