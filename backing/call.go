@@ -116,10 +116,18 @@ func (g *guard) run(caller context.Context, patience time.Duration, attempt func
 		g.errors.Add(1)
 		g.suspect(cause)
 		c.movedAt.Store(c.advancedAt.Load())
-		if since(c.advancedAt.Load()) >= patience || g.refusal() != nil {
+		left := patience - since(c.advancedAt.Load())
+		if left <= 0 || g.refusal() != nil {
 			break
 		}
-		c.backOff()
+		pause := c.backOff()
+		if patience < g.timeout { // otherwise the timeout cuts the pause short
+			pause = min(pause, left)
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+		}
 	}
 
 	if since(g.quietSince.Load()) >= g.beat {
@@ -146,14 +154,11 @@ func (g *guard) settle(err error) {
 	}
 }
 
-// backOff sleeps twice as long after each failure. The jitter keeps calls that
-// failed together from coming back together.
-func (c *call) backOff() {
+// backOff counts a failure and returns the pause after it, which doubles each
+// time. The jitter keeps calls that failed together from coming back together.
+func (c *call) backOff() time.Duration {
 	limit := min(firstBackoff<<min(c.failures.Add(1)-1, 10), c.guard.stall)
-	select {
-	case <-time.After(limit/2 + rand.N(limit/2+1)):
-	case <-c.ctx.Done():
-	}
+	return limit/2 + rand.N(limit/2+1)
 }
 
 // race runs try, and runs it again alongside whenever the call has stalled.

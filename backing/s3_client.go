@@ -3,6 +3,7 @@ package backing
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"net/http"
 	"net/url"
 	"strings"
@@ -131,7 +132,10 @@ func (c *s3Client) send(ctx context.Context, g *guard, r s3Request) (*http.Respo
 	start := clock()
 	reply, err := c.transport.RoundTrip(request)
 	if err != nil {
-		return nil, transientf("%s: %w", with.via.base.Host, err)
+		if host := with.via.base.Host; !strings.Contains(err.Error(), host) {
+			err = fmt.Errorf("%s: %w", host, err)
+		}
+		return nil, transient{err}
 	}
 	g.answered(start)
 	if reply.StatusCode == http.StatusOK || reply.StatusCode == http.StatusPartialContent {

@@ -212,6 +212,25 @@ func TestS3Check(t *testing.T) {
 	}
 }
 
+// A Check that sat out this timeout would hang the test.
+func TestS3CheckOfAClosedPort(t *testing.T) {
+	t.Parallel()
+	// A port that is bound and does not listen refuses connections, and no other test can take it.
+	fd, err := syscall.Socket(syscall.AF_INET, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0)
+	must(t, err)
+	defer closeFD(fd)
+	must(t, syscall.Bind(fd, &syscall.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}))
+	bound, err := syscall.Getsockname(fd)
+	must(t, err)
+	address := fmt.Sprint("127.0.0.1:", bound.(*syscall.SockaddrInet4).Port)
+
+	_, err = open(t, bucketURL, Options{Endpoint: address, Timeout: time.Hour}).Check(t.Context(), "")
+	wantError(t, err, ErrUnavailable)
+	if wantAdvice(t, err, "connection refused"); strings.Count(err.Error(), address) != 1 {
+		t.Errorf("%q does not name %s once", err, address)
+	}
+}
+
 func TestS3Prefix(t *testing.T) {
 	t.Parallel()
 	server, whole := startS3(t, Options{})
