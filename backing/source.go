@@ -90,7 +90,8 @@ type Source interface {
 
 // Traits are the fixed facts of a source.
 type Traits struct {
-	// ID tells this source from every other. It holds no secret.
+	// ID tells this source from every other. It holds no secret. Like a Version,
+	// it goes into stored cache keys, so its form is fixed (identity_test.go).
 	ID string
 	// POSIX is true of a directory: entries have owners, modes and extended
 	// attributes of their own, and one Stat is much cheaper than one List.
