@@ -151,13 +151,3 @@ func nearest(typed string, names []string) string {
 	}
 	return best
 }
-
-func parseSwitch(text string) (bool, error) {
-	switch strings.ToLower(strings.TrimSpace(text)) {
-	case "on", "true", "yes", "1":
-		return true, nil
-	case "off", "false", "no", "0":
-		return false, nil
-	}
-	return false, fmt.Errorf("%q is neither on nor off; write one of the two", text)
-}

@@ -2,7 +2,6 @@ package cmd
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"io"
 
@@ -104,10 +103,4 @@ func printUsage(w io.Writer, rows []pathUsage) {
 		}
 		fmt.Fprintf(w, format, count(row.Files), units.FormatBytes(row.Bytes), share(row.RAMBytes), share(row.FlashBytes), printable(row.Path))
 	}
-}
-
-func printJSON[T any](w io.Writer, value T) error {
-	encoder := json.NewEncoder(w)
-	encoder.SetIndent("", "  ")
-	return encoder.Encode(value)
 }

@@ -35,6 +35,14 @@ func expandHome(path string) (string, error) {
 	return home + path[1:], nil
 }
 
+// ownDir returns the userDir or, failing that, the spareDir.
+func ownDir(variable, inHome string) (string, error) {
+	if dir := userDir(variable, inHome); dir != "" {
+		return dir, nil
+	}
+	return spareDir("/var/tmp") // it outlives a reboot, unlike /tmp
+}
+
 // userDir returns the folder for emberfs in an XDG base directory, or "" if the
 // user could not write there. It creates nothing.
 func userDir(variable, inHome string) string {
@@ -66,9 +74,6 @@ func spareDir(parent string) (string, error) {
 	}
 	return dir, nil
 }
-
-// spareParent outlives a reboot, unlike /tmp.
-const spareParent = "/var/tmp"
 
 // nearestExisting returns an absolute path, or the closest of its ancestors that can be seen.
 func nearestExisting(path string) string {

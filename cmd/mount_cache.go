@@ -122,12 +122,9 @@ var notPlain = regexp.MustCompile(`[^a-zA-Z0-9]+`)
 // defaultCacheDir names a directory that a person can recognise, and that no
 // other source shares. The ID is the same however the source was typed.
 func defaultCacheDir(sourceID string) (string, error) {
-	parent := userDir("XDG_CACHE_HOME", ".cache")
-	if parent == "" {
-		var err error
-		if parent, err = spareDir(spareParent); err != nil {
-			return "", fmt.Errorf("%w; give --cache-dir", err)
-		}
+	parent, err := ownDir("XDG_CACHE_HOME", ".cache")
+	if err != nil {
+		return "", fmt.Errorf("%w; give --cache-dir", err)
 	}
 	digest := sha256.Sum256([]byte(sourceID))
 	name := fmt.Sprintf("%.40s %x", notPlain.ReplaceAllString(sourceID, " "), digest[:8])

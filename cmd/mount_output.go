@@ -31,12 +31,9 @@ func defaultLogFile() (string, error) {
 	if os.Geteuid() == 0 && unix.Access("/var/log", unix.W_OK) == nil {
 		return "/var/log/emberfs.log", nil
 	}
-	dir := userDir("XDG_STATE_HOME", ".local/state")
-	if dir == "" {
-		var err error
-		if dir, err = spareDir(spareParent); err != nil {
-			return "", fmt.Errorf("%w; give --log-file", err)
-		}
+	dir, err := ownDir("XDG_STATE_HOME", ".local/state")
+	if err != nil {
+		return "", fmt.Errorf("%w; give --log-file", err)
 	}
 	return filepath.Join(dir, "emberfs.log"), nil
 }

@@ -1,7 +1,6 @@
 package cmd
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -11,9 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/dustin/go-humanize"
 	"github.com/urfave/cli/v2"
-	"golang.org/x/term"
 
 	"github.com/emberfs/emberfs/internal/sim"
 	"github.com/emberfs/emberfs/internal/units"
@@ -175,7 +172,7 @@ func checkPlotPath(path string) error {
 
 func openTrace(path string) (input io.ReadCloser, name string, err error) {
 	if path == "-" {
-		if term.IsTerminal(int(os.Stdin.Fd())) {
+		if isTerminal(os.Stdin) {
 			return nil, "", errors.New("standard input is a terminal; pipe a trace in, or name its file")
 		}
 		return io.NopCloser(os.Stdin), "standard input", nil
@@ -189,13 +186,11 @@ func openTrace(path string) (input io.ReadCloser, name string, err error) {
 
 func printSimulation(c *cli.Context, results []sim.Result, set sim.WorkingSet, objects bool) error {
 	if c.Bool("json") {
-		encoder := json.NewEncoder(c.App.Writer)
-		encoder.SetIndent("", "  ")
-		return encoder.Encode(results)
+		return printJSON(c.App.Writer, results)
 	}
-	summary := "requests: " + humanize.Comma(results[0].Requests)
+	summary := "requests: " + count(results[0].Requests)
 	if set.Objects > 0 {
-		summary += "   objects: " + humanize.Comma(set.Objects)
+		summary += "   objects: " + count(set.Objects)
 		if !objects {
 			summary += "   working set: " + units.FormatBytes(set.Bytes)
 		}
