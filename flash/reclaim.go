@@ -34,6 +34,10 @@ func (s *Store) reclaimTail() bool {
 		s.mu.Unlock()
 		return false
 	}
+	for _, key := range s.pinned {
+		s.queue.Hit(key)
+		s.queue.Hit(key) // S3-FIFO wants two
+	}
 	id, survivors, ok := s.queue.Reclaim()
 	g := s.segments[id]
 	s.flushSealed()

@@ -100,6 +100,7 @@ type Store struct {
 	used        int64         // on disk, or promised to batches and indexes on their way there
 	progress    chan struct{} // closed and replaced when a buffer or space comes free
 	attached    bool          // the directory is ours and has been loaded
+	pinned      []policy.Key
 	orderStale  bool
 	health      health
 	counts      stats.Flash
@@ -171,6 +172,16 @@ func (s *Store) Hit(key policy.Key) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.queue.Hit(key)
+}
+
+// Pin counts hits on keys before each eviction, so that their entries stay. It is for a few small ones.
+func (s *Store) Pin(keys ...policy.Key) {
+	if s == nil {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.pinned = append(s.pinned, keys...)
 }
 
 // Remove drops an entry. After the next Sync, no restart brings it back.

@@ -100,6 +100,12 @@ func (e Entry) IsFolder() bool {
 	return kind == syscall.S_IFDIR
 }
 
+// Replaces reports whether a folder is known to be another one than an earlier entry of its name.
+func (e Entry) Replaces(earlier Entry) bool {
+	now, then := e.Unpack(), earlier.Unpack()
+	return now.Ino != then.Ino || now.Version != then.Version && now.Version != "" && then.Version != ""
+}
+
 // FileSize returns the size of a regular file, and false for anything else.
 func (e Entry) FileSize() (int64, bool) {
 	kind, size := e.typeAndSize()

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/emberfs/emberfs/backing"
@@ -85,9 +86,45 @@ func (t *Tree) keep(p *Page) {
 	t.save(p)
 }
 
+func (t *Tree) put(p *Page) {
+	t.pages.Set(p.key, p, p.memory())
+	t.save(p)
+}
+
 func (t *Tree) save(p *Page) {
 	if t.opts.Flash != nil && t.opts.Flash.Put(p.key, p.encode()...) {
 		t.opts.Flash.Hit(p.key) // it is small, and no block can be reached without it
+	}
+}
+
+// keepSaved puts back the pages that flash evicts while they are in use in
+// memory, so that a crash does not lose them. It adds at most a quarter to what
+// flash is given anyway, or in a small cache they would evict each other for ever.
+func (t *Tree) keepSaved() {
+	tick := time.NewTicker(3 * time.Second)
+	defer tick.Stop()
+	for before := int64(0); ; before = t.opts.Flash.Stats().InsertedBytes {
+		select {
+		case <-t.ctx.Done():
+			return
+		case <-tick.C:
+			t.saveAgain((t.opts.Flash.Stats().InsertedBytes - before) / 4)
+		}
+	}
+}
+
+func (t *Tree) saveAgain(bytes int64) {
+	if bytes == 0 {
+		return
+	}
+	for _, p := range slices.Backward(t.pages.Values()) {
+		if _, saved := t.opts.Flash.Size(p.key); saved {
+			continue
+		}
+		if bytes -= int64(len(p.entries)); bytes < 0 {
+			return
+		}
+		t.save(p)
 	}
 }
 

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/cespare/xxhash/v2"
+
+	"github.com/emberfs/emberfs/policy"
 )
 
 const (
@@ -47,11 +49,12 @@ type indexedPage struct {
 
 func hashName(name string) uint32 { return uint32(xxhash.Sum64String(name)) }
 
-func (t *Tree) folder(path string) *folder {
-	if f := t.folders.Get(path); f != nil {
+// folder takes the key of the listing's first page.
+func (t *Tree) folder(key policy.Key) *folder {
+	if f := t.folders.Get(key); f != nil {
 		return f
 	}
-	return t.folders.Add(strings.Clone(path), &folder{}, folderOverhead+len(path))
+	return t.folders.Add(key, &folder{}, folderOverhead)
 }
 
 func (f *folder) countLookup(period time.Duration) (lookups int, refused bool) {
@@ -70,8 +73,11 @@ func (f *folder) refuseListing() {
 	f.refused = true
 }
 
-// searchIndex looks for a name on the cached pages that follow first.
-func (t *Tree) searchIndex(path string, first *Page, name string) answer {
+// search looks for a name on first and on the cached pages that follow it.
+func (t *Tree) search(path string, first *Page, name string) answer {
+	if i := first.search(name); i >= 0 || first.IsLast() {
+		return answer{first, i}
+	}
 	x, hash := t.indexOf(path, first), hashName(name)
 	complete := x.next == ""
 	for i := range x.pages {
@@ -98,7 +104,7 @@ func (t *Tree) searchIndex(path string, first *Page, name string) answer {
 
 // indexOf extends a folder's index as far as its pages are cached.
 func (t *Tree) indexOf(path string, first *Page) index {
-	f := t.folder(path)
+	f := t.folder(first.key)
 	f.indexing.Lock()
 	defer f.indexing.Unlock()
 	x := &f.index
@@ -114,7 +120,7 @@ func (t *Tree) indexOf(path string, first *Page) index {
 		x.add(p)
 	}
 	if x.memory != before {
-		t.folders.Set(strings.Clone(path), f, folderOverhead+len(path)+x.memory)
+		t.folders.Set(first.key, f, folderOverhead+x.memory)
 	}
 	return *x
 }

@@ -35,8 +35,29 @@ func (t *Tree) listRequest(folder string, previous *Page) request {
 		cursor, r.chain = previous.next, previous.chain
 	}
 	r.key = t.pageKey(folder, cursor)
-	r.ask = func(ctx context.Context) (backing.Page, error) { return t.opts.Source.List(ctx, folder, cursor) }
+	r.ask = func(ctx context.Context) (backing.Page, error) {
+		page, err := t.opts.Source.List(ctx, folder, cursor)
+		if err == nil && previous == nil {
+			t.retire(folder, page.Next)
+		}
+		return page, err
+	}
 	return r
+}
+
+// retire is called before a folder's first page is replaced. The new listing
+// may never be finished, so a complete old one stays within reach for outages.
+func (t *Tree) retire(folder, next string) {
+	old := t.cached(t.pageKey(folder, ""))
+	switch {
+	case old == nil || old.IsLast() || old.next == next:
+	case next == "":
+		t.discard(t.previousKey(folder))
+	case t.indexOf(folder, old).next == "":
+		previous := *old
+		previous.key = t.previousKey(folder)
+		t.put(&previous)
+	}
 }
 
 // Prefetch is List for a caller that is guessing what will be wanted. It returns nil for any failure.

@@ -58,10 +58,15 @@ func (t *Tree) listed(folder, name string) answer {
 	if first == nil {
 		return answer{}
 	}
-	if i := first.search(name); i >= 0 || first.IsLast() {
-		return answer{first, i}
+	if a := t.search(folder, first, name); a.page != nil {
+		return a
 	}
-	return t.searchIndex(folder, first, name)
+	if previous := t.cached(t.previousKey(folder)); previous != nil {
+		if a := t.search(folder, previous, name); a.index >= 0 {
+			return a
+		}
+	}
+	return answer{}
 }
 
 // ask goes to the source for a path: for the first page of its folder if that
@@ -79,7 +84,7 @@ func (t *Tree) ask(ctx context.Context, path string, haveStale bool) (answer, er
 		case errors.Is(err, backing.ErrUnavailable), ctx.Err() != nil:
 			return answer{}, err
 		default:
-			t.folder(folder).refuseListing()
+			t.folder(r.key).refuseListing()
 		}
 	}
 	p, err := t.fetch(ctx, request{key: t.statKey(path), haveStale: haveStale, ask: func(ctx context.Context) (backing.Page, error) {
@@ -103,7 +108,8 @@ func (t *Tree) worthListing(folder string) bool {
 	if t.opts.TTL == 0 {
 		return false
 	}
-	lookups, refused := t.folder(folder).countLookup(max(t.opts.TTL, 10*time.Second))
+	key := t.pageKey(folder, "")
+	lookups, refused := t.folder(key).countLookup(max(t.opts.TTL, 10*time.Second))
 	if refused {
 		return false
 	}
@@ -111,7 +117,7 @@ func (t *Tree) worthListing(folder string) bool {
 	if t.traits.POSIX { // a page costs a call for each of its entries
 		lookupsPerPage, beforeFirstPage = 16, 2
 	}
-	if first := t.cached(t.pageKey(folder, "")); first == nil || first.IsLast() {
+	if first := t.cached(key); first == nil || first.IsLast() {
 		return lookups > beforeFirstPage
 	}
 	if lookups >= 16 && lookups&(lookups-1) == 0 {

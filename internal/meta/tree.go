@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"math"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -41,7 +42,7 @@ type Tree struct {
 	opts    Options
 	traits  backing.Traits
 	pages   *lru.Map[policy.Key, *Page]
-	folders *lru.Map[string, *folder]
+	folders *lru.Map[policy.Key, *folder]
 	flights singleflight.Group
 	asked   sync.Map    // the keys of the flights
 	stale   atomic.Bool // expired pages are being served
@@ -57,20 +58,19 @@ type Tree struct {
 func New(o Options) *Tree {
 	t := &Tree{
 		opts: o, traits: o.Source.Traits(), forgotten: map[string]time.Time{},
-		pages: lru.New[policy.Key, *Page](pageMemory), folders: lru.New[string, *folder](folderMemory),
+		pages: lru.New[policy.Key, *Page](pageMemory), folders: lru.New[policy.Key, *folder](folderMemory),
 	}
 	t.ctx, t.cancel = context.WithCancel(context.Background())
+	// Without these, nothing that is cached could be reached in an outage.
+	o.Flash.Pin(t.anchorKey(), t.statKey(""), t.pageKey("", ""))
+	go t.keepSaved()
 	return t
 }
 
-// Close ends the requests, and puts back on flash the pages that it has evicted and memory has not.
+// Close ends the requests, and saves the pages that only memory has.
 func (t *Tree) Close() {
 	t.cancel()
-	for _, p := range t.pages.Values() {
-		if _, ok := t.opts.Flash.Size(p.key); !ok {
-			t.save(p)
-		}
-	}
+	t.saveAgain(math.MaxInt64)
 }
 
 // Join returns the path of a name in a folder.
@@ -91,12 +91,19 @@ func (t *Tree) pageKey(folder, cursor string) policy.Key {
 	return digest.Of("page", t.traits.ID, folder, cursor)
 }
 
+// previousKey is of the first page of a folder's last complete listing, once a newer has begun.
+func (t *Tree) previousKey(folder string) policy.Key {
+	return digest.Of("previous", t.traits.ID, folder)
+}
+
+func (t *Tree) anchorKey() policy.Key { return digest.Of("anchor", t.traits.ID) }
+
 func (t *Tree) statKey(path string) policy.Key { return digest.Of("stat", t.traits.ID, path) }
 
 // Check verifies the source before mounting. An unavailable source passes if
 // this cache has seen it before, so that what is cached can be read.
 func (t *Tree) Check(ctx context.Context) error {
-	key, anchor := digest.Of("anchor", t.traits.ID), ""
+	key, anchor := t.anchorKey(), ""
 	earlier := t.cached(key)
 	if earlier != nil {
 		anchor = earlier.next
@@ -140,12 +147,20 @@ func (t *Tree) Left(folder string, p *Page) time.Duration {
 	return max(left, 0)
 }
 
-// Forget drops what is known of a path, with its folder's listing.
+// Forget drops what is known of a path. The listing of its folder only expires,
+// since in an outage the other names on it are still wanted.
 func (t *Tree) Forget(path string) {
-	folder, _ := Split(path)
 	t.discard(t.statKey(path))
-	t.discard(t.pageKey(folder, "")) // later pages count only behind their own first page
-	t.discard(t.pageKey(path, ""))
+	t.discard(t.pageKey(path, "")) // later pages count only behind their own first page
+	t.discard(t.previousKey(path))
+	folder, name := Split(path)
+	for _, p := range []*Page{t.listed(folder, name).page, t.cached(t.pageKey(folder, ""))} {
+		if p != nil && p.fetched.Unix() != 0 {
+			expired := *p
+			expired.fetched = time.Unix(0, 0)
+			t.put(&expired)
+		}
+	}
 }
 
 // Expire ends the TTL of everything under a folder, names known to be missing too.

@@ -28,7 +28,7 @@ type rig struct {
 // newRig has a folder "big" of 100 files on 10 pages, and "small" with one.
 func newRig(t *testing.T, ttl time.Duration) *rig {
 	log := slog.New(slog.DiscardHandler)
-	store, err := flash.Open(flash.Options{Dir: t.TempDir(), Size: 64 << 20, MaxEntry: MaxStored, Policy: "s3fifo", Log: log})
+	store, err := flash.Open(flash.Options{Dir: t.TempDir(), Size: 8 << 20, MaxEntry: MaxStored, Policy: "s3fifo", Log: log})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -202,6 +202,53 @@ func TestOutageServesExpiredPagesAndClaimsNothingElse(t *testing.T) {
 			t.Errorf("listed %v", names)
 		}
 	}
+}
+
+func TestForgottenNameLeavesItsSiblingsForAnOutage(t *testing.T) {
+	r := newRig(t, time.Hour)
+	r.names("big")
+	r.source.Delete(big(55))
+	r.Forget(big(55))
+	r.restart()
+	r.expect(big(55), syscall.ENOENT)
+	r.source.SetFault(sourcetest.Down, StaleAfter)
+	r.expect(big(1), nil)
+	r.expect(big(56), nil)
+}
+
+func TestUnfinishedListingLeavesTheLastCompleteOneForAnOutage(t *testing.T) {
+	r := newRig(t, time.Nanosecond)
+	r.source.NewCursors = true
+	r.names("big")
+	for range 2 {
+		r.Prefetch("big", nil)
+	}
+	r.source.SetFault(sourcetest.Down, StaleAfter)
+	r.restart()
+	r.expect(big(77), nil)
+	r.expect("big/x", backing.ErrUnavailable)
+}
+
+func TestPagesInUseOutliveAFloodOfBlocks(t *testing.T) {
+	r := newRig(t, time.Hour)
+	if err := r.Check(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	r.names("small")
+	block := make([]byte, MaxStored)
+	for i := range uint64(200) {
+		r.opts.Flash.Put(policy.Key{Lo: i}, block)
+		r.opts.Flash.Hit(policy.Key{Lo: i})
+		r.opts.Flash.Hit(policy.Key{Lo: i})
+	}
+	if _, ok := r.opts.Flash.Size(r.anchorKey()); !ok {
+		t.Error("the anchor was evicted")
+	}
+	sourcetest.Eventually(t, "the listing is on flash", func() bool {
+		r.opts.Flash.Put(policy.Key{}, block[:1000])
+		_, ok := r.opts.Flash.Size(r.pageKey("small", ""))
+		return ok
+	})
 }
 
 func TestRefusalIsNotAnOutage(t *testing.T) {

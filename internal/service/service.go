@@ -134,7 +134,7 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 		return nil, err
 	}
 	name := o.Source.Traits().ID
-	if o.SharedName != "" {
+	if s.shared != nil && o.SharedName != "" {
 		name = "name:" + o.SharedName
 	}
 	s.cache, err = blockcache.New(blockcache.Options{

@@ -19,9 +19,10 @@ import (
 
 // A Source is safe for concurrent use once its fields are set.
 type Source struct {
-	ID       string
-	POSIX    bool
-	PageSize int // entries
+	ID         string
+	POSIX      bool
+	PageSize   int  // entries
+	NewCursors bool // each listing's cursors differ, as S3's may
 
 	mu       sync.Mutex
 	files    map[string]file
@@ -142,12 +143,15 @@ func (s *Source) List(ctx context.Context, folder, cursor string) (page backing.
 	}
 	entries := s.entries(folder)
 	names := slices.Sorted(maps.Keys(entries))
+	cursor, _, _ = strings.Cut(cursor, " ")
 	from, _ := strconv.Atoi(cursor)
 	for _, name := range slices.Backward(names[min(from, len(names)):min(from+s.PageSize, len(names))]) {
 		page.Entries = append(page.Entries, entries[name])
 	}
 	if from+s.PageSize < len(names) {
-		page.Next = strconv.Itoa(from + s.PageSize)
+		if page.Next = strconv.Itoa(from + s.PageSize); s.NewCursors {
+			page.Next += " " + strconv.Itoa(s.Counts().Lists)
+		}
 	}
 	return page, nil
 }
