@@ -47,6 +47,9 @@ func (d *dirSource) describe(c *call, in *folder, name string, sync int, began t
 	if v.stableInodes {
 		e.Ino = inodeNumber(top, st.Ino)
 	}
+	if fileType(&st) == unix.S_IFDIR {
+		e.Version = birthOf(in.fd, name)
+	}
 	if fileType(&st) == unix.S_IFREG && (unsettled(e.Mtime, began) || unsettled(e.Ctime, began)) {
 		e.Version += nonceMark + rand.Text()[:13]
 	}
@@ -90,6 +93,17 @@ func versionOf(st *unix.Statx_t, v *volume) string {
 		b = strconv.AppendUint(append(b, '.'), st.Ino, 36)
 	}
 	return string(b)
+}
+
+// birthOf tells a folder from an earlier one with the same inode number. It
+// costs no round trip, and is "" where the kernel does not have the answer.
+func birthOf(folderFD int, name string) string {
+	const flags = unix.AT_EMPTY_PATH | unix.AT_SYMLINK_NOFOLLOW | unix.AT_NO_AUTOMOUNT | unix.AT_STATX_DONT_SYNC
+	var st unix.Statx_t
+	if unix.Statx(folderFD, name, flags, unix.STATX_BTIME, &st) != nil || st.Mask&unix.STATX_BTIME == 0 {
+		return ""
+	}
+	return strconv.FormatInt(timeOf(st.Btime).UnixNano(), 36)
 }
 
 func withoutNonce(version string) string {

@@ -39,7 +39,8 @@ type Entry struct {
 	// Version is opaque. It changes whenever the content may have, and is the
 	// same from Stat and List, after a restart, and on other machines. The
 	// exception is a directory's file that has only just changed: its version
-	// differs at each look, and Read accepts them all.
+	// differs at each look, and Read accepts them all. A folder's changes only
+	// if the folder is replaced, and is "" where that cannot be told.
 	Version string
 	Target  string // of a symbolic link
 	Xattrs  []Xattr

@@ -373,6 +373,19 @@ func TestRAMLendsToADistantSourceAndGetsItBack(t *testing.T) {
 	})
 }
 
+func TestStuckFlightsKeepTheirLoan(t *testing.T) {
+	var s staging
+	s.init(24*mib, blockSize)
+	s.borrow(64 * mib)
+	s.used = s.remoteLimit + s.loan
+	if s.borrow(0); !s.makeRoom(mib, s.budget, forReader) {
+		t.Error("there is no room for a read from flash")
+	}
+	if s.used = 0; s.borrow(0) != 0 {
+		t.Error("the loan outlived the flights")
+	}
+}
+
 func TestCompressionResumesInAFileThatTurnsToText(t *testing.T) {
 	r := newRig(t, 64*mib, 0)
 	f := r.put("f", append(sourcetest.Noise(1, 4*mib), sourcetest.Text(1, 20*mib)...))

@@ -125,11 +125,12 @@ func (s *staging) roomAhead() int64 {
 func (s *staging) borrow(loan int64) int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.loan = loan
-	for s.used > s.budget+loan && s.idle.Len() > 0 {
+	// Flights stuck on the source keep what they borrowed, or they would fill the room kept for flash.
+	s.loan = max(loan, min(s.loan, s.used-s.idle.bytes-s.remoteLimit))
+	for s.used > s.budget+s.loan && s.idle.Len() > 0 {
 		s.drop(s.idle.oldest())
 	}
-	return max(loan, s.used-s.budget)
+	return max(s.loan, s.used-s.budget)
 }
 
 // age lets go of blocks whose reader has not come.

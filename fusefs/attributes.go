@@ -2,6 +2,7 @@ package fusefs
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"slices"
 	"strings"
@@ -65,9 +66,7 @@ func (fs *fileSystem) GetAttr(interrupt <-chan struct{}, in *fuse.GetAttrIn, out
 		ctx := newCaller(interrupt, &in.InHeader)
 		defer ctx.finish()
 		var err error
-		if e, left, err = fs.Tree.Lookup(ctx, path); err == nil {
-			fs.nodes.refresh(n, e)
-		} else if !errors.Is(err, syscall.ENOENT) { // a deleted folder that is still in use keeps its last attributes
+		if left, err = fs.refresh(ctx, n, path); err != nil {
 			return fs.status(path, err)
 		}
 	}
@@ -75,6 +74,18 @@ func (fs *fileSystem) GetAttr(interrupt <-chan struct{}, in *fuse.GetAttrIn, out
 	fs.fillAttr(&out.Attr, folder, fs.nodes.entryOf(n))
 	out.SetTimeout(left)
 	return fuse.OK
+}
+
+// refresh brings a folder's attributes up to date. A deleted one keeps its last.
+func (fs *fileSystem) refresh(ctx context.Context, n *node, path string) (left time.Duration, err error) {
+	e, left, err := fs.Tree.Lookup(ctx, path)
+	switch {
+	case errors.Is(err, syscall.ENOENT):
+		return left, nil
+	case err == nil && !fs.nodes.refresh(n, e) && fs.nodes.strict:
+		return 0, backing.ErrChanged
+	}
+	return left, err
 }
 
 func (fs *fileSystem) fillAttr(out *fuse.Attr, folder string, packed meta.Entry) {

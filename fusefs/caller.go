@@ -65,6 +65,12 @@ func (c *caller) watch() {
 	}
 }
 
+// waitsForPage is false of a thread that cannot be seen.
+func waitsForPage(thread uint32) bool {
+	sleepsIn, _ := os.ReadFile(fmt.Sprintf("/proc/%d/wchan", thread))
+	return strings.HasPrefix(string(sleepsIn), "folio_wait_bit") || strings.HasPrefix(string(sleepsIn), "wait_on_page_bit")
+}
+
 // isDying is false of a thread that cannot be seen, as in another PID
 // namespace; its wait ends with the timeout.
 func isDying(thread uint32) bool {

@@ -72,9 +72,10 @@ func Start(ctx context.Context, o Options) (*Mount, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot read %q: %w", o.Name, err)
 	}
+	posix := o.Source.Traits().POSIX
 	fs := &fileSystem{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), Options: o, posix: o.Source.Traits().POSIX,
-		scout: lookahead.New(o.Tree, o.Cache), nodes: newNodeTable(root),
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), Options: o, posix: posix,
+		scout: lookahead.New(o.Tree, o.Cache), nodes: newNodeTable(root, o.AllowOther && posix),
 	}
 	fs.server, err = fuse.NewServer(fs, o.MountPoint, &fuse.MountOptions{
 		Name: "emberfs", FsName: o.Name, AllowOther: o.AllowOther,

@@ -38,6 +38,11 @@ type childKey struct {
 }
 
 type nodeTable struct {
+	// A node is found at the source by its path. If strict, it does not follow
+	// that to a folder that has replaced its own: whoever still holds the old
+	// one may have no right to reach the new.
+	strict bool
+
 	mu       sync.RWMutex
 	root     *node
 	byID     map[uint64]*node
@@ -46,9 +51,9 @@ type nodeTable struct {
 	peak     int // of len(byID), since the maps were made
 }
 
-func newNodeTable(rootEntry meta.Entry) *nodeTable {
+func newNodeTable(rootEntry meta.Entry, strict bool) *nodeTable {
 	root := &node{id: fuse.FUSE_ROOT_ID, entry: rootEntry.Clone()}
-	return &nodeTable{root: root, byID: map[uint64]*node{root.id: root}, children: map[childKey]*node{}, lastID: root.id}
+	return &nodeTable{strict: strict, root: root, byID: map[uint64]*node{root.id: root}, children: map[childKey]*node{}, lastID: root.id}
 }
 
 // get returns a node that the kernel holds, and its entry.
@@ -76,7 +81,7 @@ func (t *nodeTable) lookedUp(parent *node, e meta.Entry) *node {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	n := t.children[childKey{parent, e.Name()}]
-	if n == nil || !n.adopt(e) {
+	if n == nil || !t.adopt(n, e) {
 		t.lastID++
 		e = e.Clone()
 		n = &node{id: t.lastID, parent: parent, name: e.Name(), entry: e}
@@ -87,19 +92,19 @@ func (t *nodeTable) lookedUp(parent *node, e meta.Entry) *node {
 	return n
 }
 
-// adopt reports whether an entry describes this node, and takes a folder's new
-// attributes. The caller holds nodeTable.mu.
-func (n *node) adopt(e meta.Entry) bool {
-	if e != n.entry && e.IsFolder() && n.entry.IsFolder() {
+// adopt reports whether an entry describes a node, and takes a folder's new
+// attributes. The caller holds mu.
+func (t *nodeTable) adopt(n *node, e meta.Entry) bool {
+	if e != n.entry && e.IsFolder() && n.entry.IsFolder() && (!t.strict || n == t.root || !e.Replaces(n.entry)) {
 		n.entry = e.Clone()
 	}
 	return e == n.entry
 }
 
-func (t *nodeTable) refresh(n *node, e meta.Entry) {
+func (t *nodeTable) refresh(n *node, e meta.Entry) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	n.adopt(e)
+	return t.adopt(n, e)
 }
 
 func (t *nodeTable) forget(id, lookups uint64) {

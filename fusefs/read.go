@@ -31,10 +31,13 @@ func (fs *fileSystem) Read(interrupt <-chan struct{}, in *fuse.ReadIn, dest []by
 	}
 	ctx := newCaller(interrupt, &in.InHeader)
 	defer ctx.finish()
-	if in.Flags&syscall.O_DIRECT == 0 && len(dest) > os.Getpagesize() {
+	if in.Flags&syscall.O_DIRECT == 0 {
 		fs.background.Add(1)
 		defer fs.background.Add(-1)
-		ctx.yield = fs.blocksOthers
+		ctx.yield = func(waited time.Duration) bool {
+			// A request for one page is read-ahead only if its thread is not waiting for this very answer.
+			return fs.blocksOthers(waited) && (len(dest) > os.Getpagesize() || waitsForPage(ctx.thread))
+		}
 	}
 	reply, err := n.file.Load().Read(ctx, dest, int64(in.Offset))
 	if errors.Is(err, backing.ErrChanged) {

@@ -67,6 +67,11 @@ func (fs *fileSystem) readDir(interrupt <-chan struct{}, in *fuse.ReadIn, add fu
 	folder := n.path()
 	ctx := newCaller(interrupt, &in.InHeader)
 	defer ctx.finish()
+	if fs.nodes.strict { // before a lookup the kernel asks for the attributes itself, but not before this
+		if _, err := fs.refresh(ctx, n, folder); err != nil {
+			return fs.status(folder, err)
+		}
+	}
 	if err := fs.seek(ctx, h, folder, in.Offset); err != nil {
 		return fs.status(folder, err)
 	}

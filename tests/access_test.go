@@ -81,3 +81,16 @@ func TestCacheIsPrivate(t *testing.T) {
 	m.stop()
 	r.expectText("the modes in the cache directory", r.sh(`find mnt-cache -printf '%y %m\n' | sort -u`), "d 700\nf 600")
 }
+
+func TestHeldFolderIsNoWayIntoItsPrivateReplacement(t *testing.T) {
+	r := newRig(t)
+	r.needRoot()
+	r.mount(r.directory(files{"a/b/public": []byte("x")}).name, "--allow-other", "--metadata-ttl=0s")
+	inside := r.as(nobody).startScript(`top=$PWD; cd mnt/a/b; echo inside
+		until [ -e "$top/replaced" ]; do sleep 0.05; done
+		if cat secret || ls; then exit 1; fi`)
+	inside.awaitReady()
+	r.sh(`rm -r src/a; mkdir -m 700 src/a; mkdir src/a/b; echo hidden > src/a/b/secret; touch replaced`)
+	r.expectText("what the user saw", inside.succeeds(), "inside")
+	r.expectText("what root sees", r.sh(`cat mnt/a/b/secret`), "hidden")
+}

@@ -212,14 +212,17 @@ func TestHarmlessSignalsCauseNoError(t *testing.T) {
 
 func TestCachedFilesAreReadableBehindStuckReaders(t *testing.T) {
 	t.Parallel()
-	for name, stalls := range map[string]func(*http.Request) bool{"all requests": anyRequest, "only reads": s3test.IsGet} {
+	for name, c := range map[string]struct {
+		stalls func(*http.Request) bool
+		size   int
+	}{"all requests": {anyRequest, 200 * kib}, "only reads": {s3test.IsGet, 200 * kib}, "single pages": {anyRequest, 1000}} {
 		t.Run(name, func(t *testing.T) {
-			r, cached, cold := newRig(t), series("cached/%d", 4, mib), series("cold/%03d", 100, 200*kib)
+			r, cached, cold := newRig(t), series("cached/%d", 4, mib), series("cold/%03d", 100, c.size)
 			m := r.mount(r.bucket(cached, cold).name, "--timeout=10m")
 			m.expect(cached)
 			r.sh(`ls -l mnt/cold`)
 
-			release := sync.OnceFunc(r.hold(stalls))
+			release := sync.OnceFunc(r.hold(c.stalls))
 			defer time.AfterFunc(patience, release).Stop() // so that a failure is not a hang
 			var stuck errgroup.Group
 			for name, want := range cold {

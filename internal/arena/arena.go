@@ -27,8 +27,10 @@ type Arena struct {
 	grew                    func()
 	resident                atomic.Int64
 
-	mu    sync.Mutex // guards the rest, and all slabs
-	slabs []*slab    // buffers are taken from the front, so that the back empties
+	mu        sync.Mutex // guards the rest, and all slabs
+	slabs     []*slab    // buffers are taken from the front, so that the back empties
+	abandoned []*Buffer
+	swept     int // of those, in Tidy's rounds
 }
 
 type slab struct {
@@ -117,7 +119,10 @@ func (b *Buffer) Free() {
 // memory is given back, and its addresses are never used again.
 func (b *Buffer) Abandon() {
 	if b.slab != nil {
+		b.arena.mu.Lock()
+		defer b.arena.mu.Unlock()
 		b.release()
+		b.arena.abandoned = append(b.arena.abandoned, b)
 	}
 }
 
@@ -145,11 +150,16 @@ func (a *Arena) Shrink(limit int64) {
 	}
 }
 
-// Tidy gives back the slabs that have been unused for a while.
+// Tidy gives back the slabs that have been unused for a while, and what stuck
+// calls have written to abandoned buffers since.
 func (a *Arena) Tidy(unusedFor time.Duration) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.unmapEmpty(func(s *slab) bool { return time.Since(s.lastUse) >= unusedFor })
+	for range min(len(a.abandoned), 256) {
+		a.swept = (a.swept + 1) % len(a.abandoned)
+		_ = unix.Madvise(a.abandoned[a.swept].Bytes, unix.MADV_DONTNEED)
+	}
 }
 
 func (a *Arena) unmapEmpty(wanted func(*slab) bool) {

@@ -36,7 +36,7 @@ func TestBuffersAreDistinctAndAccounted(t *testing.T) {
 				}
 			}
 			for _, b := range abandoned {
-				b.Bytes[0] = 0 // as a stuck call may
+				b.Bytes[0] = 255 // as a stuck call may
 			}
 			for _, b := range held {
 				if b.Bytes[0] != marks[b] || b.Bytes[len(b.Bytes)-1] != marks[b] {
@@ -49,6 +49,11 @@ func TestBuffersAreDistinctAndAccounted(t *testing.T) {
 		}
 		if a.Tidy(0); len(abandoned) == 0 && (a.Resident() != 0 || len(a.slabs) != 0) {
 			t.Fatalf("%d bytes are left", a.Resident())
+		}
+		for _, b := range abandoned {
+			if b.Bytes[0] != 0 {
+				t.Fatal("an abandoned buffer still has its pages")
+			}
 		}
 		a.Shrink(0)
 	})
