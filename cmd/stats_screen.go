@@ -44,6 +44,9 @@ func statsScreen(s stats.Snapshot, before *stats.Snapshot) string {
 	}
 	if f := s.Flash; f.CapacityBytes > 0 {
 		line("Flash", "%s, in %s", choose(f.Healthy, "healthy", "FAILING"), f.Directory)
+		if f.WriteAmplification > 2 && f.InsertedBytes < 1<<20 {
+			f.WriteAmplification = 0 // it would tell only of the padding of a few tiny writes
+		}
 		line("", "%s written, write amplification %s", size(f.WrittenBytes), ratio(f.WriteAmplification))
 		line("", "%s not admitted, %s, %s", counted(f.Refused, "block"), counted(f.DroppedWrites, "dropped write"), counted(f.Errors, "error"))
 	}

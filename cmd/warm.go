@@ -156,6 +156,7 @@ func (w *warmer) newBar(total int64, label string) *progressbar.ProgressBar {
 		return progressbar.NewOptions64(1, progressbar.OptionSetWriter(io.Discard), progressbar.OptionSetVisibility(false))
 	}
 	options := []progressbar.Option{
+		progressbar.OptionSetRenderBlankState(true),
 		progressbar.OptionSetWriter(w.stderr), progressbar.OptionSetDescription(label),
 		progressbar.OptionThrottle(100 * time.Millisecond), progressbar.OptionClearOnFinish(),
 	}
