@@ -125,7 +125,7 @@ func Open(o Options) (*Store, error) {
 		progress: make(chan struct{}),
 		health:   health{log: o.Log.With("directory", o.Dir)},
 	}
-	s.writes = make(chan *batch, s.buffers.spare)
+	s.writes = make(chan *batch, s.buffers.total)
 	s.limit = o.Size - o.Size/512 - 64<<10 // for the directory itself and the file system's rounding
 	s.putLimit = s.limit - o.SegmentSize - int64(o.MaxEntry) - 64<<10
 	s.target = s.putLimit - o.SegmentSize - int64(o.MaxEntry)

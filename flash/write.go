@@ -27,32 +27,26 @@ type batch struct {
 
 // A bufferPool bounds the memory of batches. Store.mu guards it.
 type bufferPool struct {
-	size  int
 	total int
-	spare int // not in a batch, whether allocated yet or not
 	free  [][]byte
 }
 
 func newBufferPool(maxEntry int) bufferPool {
-	size := batchSize + maxEntry
-	total := max(3, bufferBytes/size)
-	return bufferPool{size: size, total: total, spare: total}
+	size := disk.BufferSize(batchSize + maxEntry)
+	p := bufferPool{total: max(3, bufferBytes/size)}
+	for b := range slices.Chunk(disk.HugeBuffer(p.total*size), size) {
+		p.give(b)
+	}
+	return p
 }
 
 func (p *bufferPool) take() []byte {
-	p.spare--
-	if len(p.free) == 0 {
-		return disk.Buffer(p.size)[:0]
-	}
 	b := p.free[len(p.free)-1]
 	p.free = p.free[:len(p.free)-1]
 	return b
 }
 
-func (p *bufferPool) give(b []byte) {
-	p.spare++
-	p.free = append(p.free, b[:0])
-}
+func (p *bufferPool) give(b []byte) { p.free = append(p.free, b[:0]) }
 
 // Admit asks the admission filter, once for each miss, whether to Put an entry.
 func (s *Store) Admit(key policy.Key, size int) bool {
@@ -103,7 +97,7 @@ func (s *Store) fits(size int, limit int64) bool { return s.used+diskUse(int64(s
 func (s *Store) awaitRoom(size int, limit int64) bool {
 	var timeout <-chan time.Time
 	for s.attached && !s.health.pausing() {
-		if s.buffers.spare > 0 && s.fits(size, limit) {
+		if len(s.buffers.free) > 0 && s.fits(size, limit) {
 			return true
 		}
 		s.wakeReclaimer()

@@ -74,5 +74,13 @@ func Buffer(n int) []byte {
 	return directio.AlignedBlock(size)
 }
 
+// HugeBuffer returns n aligned bytes in huge pages, as far as the kernel has
+// them. Direct I/O pins and moves each of those in one piece.
+func HugeBuffer(n int) []byte {
+	b := Buffer(n)[:n]
+	_ = unix.Madvise(b, unix.MADV_HUGEPAGE) // only advice
+	return b
+}
+
 // BufferSize is the length of Buffer(n).
 func BufferSize(n int) int { return RoundUp(n) + Page }
