@@ -227,6 +227,24 @@ func TestStreamGrowsIntoLargeRequests(t *testing.T) {
 	}
 }
 
+func TestLongStreamStaysOutOfRAMIfFlashHasIt(t *testing.T) {
+	for _, c := range []struct {
+		fileSize  int
+		flashSize int64
+		inRAM     bool
+	}{
+		{6 * mib, 64 * mib, true},
+		{16 * mib, 64 * mib, false},
+		{16 * mib, 0, true},
+	} {
+		r := newRig(t, 8*mib, c.flashSize)
+		r.scan(r.put("f", sourcetest.Noise(1, c.fileSize)), 0, c.fileSize, 128*kib)
+		if used := r.settle().RAM.UsedBytes; used > 4*mib != c.inRAM {
+			t.Errorf("%+v: RAM holds %d bytes", c, used)
+		}
+	}
+}
+
 func TestSmallReadsTakeFramesUntilTheBlockProvesPopular(t *testing.T) {
 	r := newRig(t, 8*mib, 64*mib)
 	f := r.put("f", sourcetest.Noise(1, 4*blockSize))

@@ -14,27 +14,35 @@ const (
 func (c *Cache) keepFetched() {
 	packer := frame.Packer{Codec: c.opts.Codec}
 	for run := range c.fetched {
-		forms, parts := make([]*content, len(run)), make([][][]byte, len(run))
+		forms, admitted := make([]*content, len(run)), make([]bool, len(run))
 		for i, f := range run {
 			forms[i] = c.pack(f, &packer)
 			c.plainBytes.Add(int64(f.Length))
 			c.storedBytes.Add(int64(forms[i].storedSize()))
-			if f.purpose == forWarming || c.opts.Flash.Admit(f.Key, forms[i].storedSize()) {
-				parts[i] = forms[i].parts()
-			}
+			admitted[i] = f.purpose == forWarming || c.opts.Flash.Admit(f.Key, forms[i].storedSize())
 			if c.opts.Shared != nil && !f.content.stored { // a stored form came from there
 				c.opts.Shared.Store(f.Key, forms[i].parts())
 			}
 		}
 		c.putting.Lock()
 		for i, f := range run {
-			kept := parts[i] != nil && c.opts.Flash.Put(f.Key, parts[i]...)
-			kept = f.purpose != forWarming && c.ram.offer(forms[i]) || kept
+			// Summing a block just before Put copies it saves a pass over memory.
+			kept := admitted[i] && c.opts.Flash.Put(f.Key, forms[i].parts()...)
+			if c.suitsRAM(f, kept) && c.ram.offer(forms[i]) {
+				kept = true
+			}
 			forms[i].release()
 			c.settle(f, forms[i].storedSize(), kept)
 		}
 		c.putting.Unlock()
 	}
+}
+
+// suitsRAM reports whether to offer the RAM tier a block. A stream that is too
+// long for it would only pass through, so that is left to flash.
+func (c *Cache) suitsRAM(f *flight, onFlash bool) bool {
+	longStream := f.purpose == forReadAhead && f.file.size > c.opts.RAMSize
+	return f.purpose != forWarming && (!longStream || !onFlash)
 }
 
 // pack returns a reference to the form in which the tiers are to hold a flight's block.

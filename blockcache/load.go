@@ -113,7 +113,7 @@ func (c *Cache) acceptFromFlash(f *flight, content *content) bool {
 	}
 	content = c.memory.compact(content)
 	c.arrived(f, content, onFlash)
-	if f.purpose != forReadAhead || f.file.size <= c.opts.RAMSize { // a stream too long for RAM would only pass through it
+	if c.suitsRAM(f, true) {
 		c.ram.offer(content)
 	}
 	c.settle(f, len(content.data), true)
