@@ -218,6 +218,27 @@ func TestReadAheadFollowsInterleavedStreamsOutOfOrder(t *testing.T) {
 	}
 }
 
+func TestColumnIsFetchedAtOnceAfterOneLikeIt(t *testing.T) {
+	const step, length = 128 * kib, 3 * mib
+	r := newRig(t, 64*mib, 0)
+	f := r.put("f", make([]byte, 200*mib))
+	r.scan(f, 20*mib, 20*mib+length, step)
+	fetchedFor := func(offset int) int {
+		before := r.settle().Compression.PlainBytes
+		r.must(f.check(t.Context(), offset, step))
+		return int(r.settle().Compression.PlainBytes - before)
+	}
+	if n := fetchedFor(60 * mib); n < length || n > length+mib {
+		t.Errorf("the first read of a column of %d bytes fetched %d", length, n)
+	}
+	for i := range 3 { // a stream that goes on beside random reads vouches for no more of them
+		r.must(f.check(t.Context(), 20*mib+length+i*step, step))
+		if n := fetchedFor((100 + 20*i) * mib); n != blockSize {
+			t.Errorf("a random read fetched %d bytes", n)
+		}
+	}
+}
+
 func TestStreamGrowsIntoLargeRequests(t *testing.T) {
 	r := newRig(t, 0, 0)
 	f := r.put("f", make([]byte, 96*mib))

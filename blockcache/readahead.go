@@ -7,6 +7,8 @@ const (
 	// maxReorder is how far out of order the kernel's own read-ahead may send requests.
 	maxReorder = 4 << 20
 	maxWindow  = maxLoan + 64<<20
+	// maxExpected is the most that is fetched on the strength of another stream.
+	maxExpected = 16 << 20
 	// flashWindow is enough to keep an SSD busy.
 	flashWindow = 16 << 20
 	// A stream may run ahead by shareOfRoom times the room that is left for
@@ -18,8 +20,10 @@ const (
 // A stream is a run of reads that follow each other in a file. File.mu guards it.
 type stream struct {
 	start, end int64 // of the bytes asked for
+	asked      int64 // bytes, since it last set another's expected length
 	delivered  int64
 	largest    int64 // of its requests
+	expected   int64 // its length, going by the stream before it
 	// Blocks before these have been looked at, for the source and for flash.
 	remoteNext, flashNext int64
 }
@@ -28,13 +32,25 @@ type stream struct {
 // already delivered, so that one large read, or one page fault, that the kernel
 // sends as a burst is not taken for a stream. A reader that starts at the
 // beginning usually goes on to the end; one that starts elsewhere is after a
-// column or a record, and can waste no more than it has used.
+// column or a record, probably as long as its last, and can waste no more than
+// it has used.
 func (s *stream) window() int64 {
 	delivered := min(s.delivered, s.end-s.start)
 	if s.start == 0 {
 		return min(4*delivered, maxWindow)
 	}
-	return min(delivered-2*s.largest, maxWindow) // which the kernel reads ahead by itself
+	grown := delivered - 2*s.largest // which the kernel reads ahead by itself
+	return min(max(grown, s.start+s.expected-s.end), maxWindow)
+}
+
+// vouch returns the length to expect of the stream after this one. It does so
+// once, and only if it has no gaps, so that random reads fetch nothing more.
+func (s *stream) vouch() int64 {
+	length, asked := s.end-s.start, s.asked
+	if s.asked = 0; asked < length {
+		return 0
+	}
+	return min(length, maxExpected)
 }
 
 // follow returns the stream that a read continues, or a new one.
@@ -53,12 +69,15 @@ func (f *File) follow(offset, n int64) (s *stream, sequential bool) {
 		s.start, s.end = min(s.start, offset), max(s.end, offset+n)
 	} else {
 		s = &stream{start: offset, end: offset + n}
+		if n >= partialLimit && len(f.streams) > 0 {
+			s.expected = f.streams[0].vouch()
+		}
 		if len(f.streams) < maxStreams {
 			f.streams = append(f.streams, nil)
 		}
 		i = len(f.streams) - 1
 	}
-	s.largest = max(s.largest, n)
+	s.asked, s.largest = s.asked+n, max(s.largest, n)
 	copy(f.streams[1:i+1], f.streams)
 	f.streams[0] = s
 	return s, s.window() >= f.blockSize()/2
