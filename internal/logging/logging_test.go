@@ -26,10 +26,11 @@ func TestRepeatsAreCountedAndTheWindowEnds(t *testing.T) {
 		if got := len(lines(&out)); got != burst+1 {
 			t.Fatalf("%d lines, want %d", got, burst+1)
 		}
+		log.Warn("read failed", "path", 1000) // also orders the look at out before the timer's write
 		time.Sleep(window)
 		synctest.Wait()
 		var summary struct{ Path, Repeats int }
-		if err := json.Unmarshal([]byte(lines(&out)[burst+1]), &summary); err != nil || summary.Path != 999 || summary.Repeats != 1000-burst {
+		if err := json.Unmarshal([]byte(lines(&out)[burst+1]), &summary); err != nil || summary.Path != 1000 || summary.Repeats != 1001-burst {
 			t.Fatalf("the summary is %+v, %v", summary, err)
 		}
 		log.Warn("read failed")
