@@ -12,7 +12,7 @@ ARCHES := amd64 arm64
 BUILD  := go build -trimpath -tags urfave_cli_no_docs \
 	-ldflags '-s -w -X github.com/emberfs/emberfs/cmd.version=$(VERSION)'
 
-.PHONY: build test lint bench dist clean
+.PHONY: build test lint fetch-linter bench dist clean
 
 build:
 	CGO_ENABLED=0 $(BUILD) -o emberfs .
@@ -25,6 +25,9 @@ test:
 lint:
 	go vet ./...
 	go run $(GOLANGCI_LINT) run ./...
+
+fetch-linter:
+	go install -n $(GOLANGCI_LINT) >/dev/null 2>&1
 
 bench:
 	go run ./tests/bench
