@@ -23,6 +23,7 @@ type node struct {
 	entry   meta.Entry // guarded by nodeTable.mu; only a folder's changes
 	lookups uint64     // guarded by nodeTable.mu
 	file    atomic.Pointer[blockcache.File]
+	kept    atomic.Pointer[keptListing]
 }
 
 func (n *node) path() string {

@@ -17,7 +17,8 @@ const dots = 2
 type handle struct {
 	mu    sync.Mutex
 	page  *meta.Page
-	start uint64 // the offset of the page's first entry
+	start uint64       // the offset of the page's first entry
+	kept  *keptListing // nil unless the handle is its holder
 }
 
 type handleTable struct {
@@ -26,7 +27,10 @@ type handleTable struct {
 	lastID uint64
 }
 
-func (fs *fileSystem) OpenDir(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+func (fs *fileSystem) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	n, _ := fs.nodes.get(in.NodeId)
+	h := &handle{}
+	out.OpenFlags = fs.hold(n, h)
 	t := &fs.handles
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -34,14 +38,20 @@ func (fs *fileSystem) OpenDir(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenO
 		t.open = map[uint64]*handle{}
 	}
 	t.lastID++
-	out.Fh, t.open[t.lastID] = t.lastID, &handle{}
+	out.Fh, t.open[t.lastID] = t.lastID, h
 	return fuse.OK
 }
 
 func (fs *fileSystem) ReleaseDir(in *fuse.ReleaseIn) {
 	fs.handles.mu.Lock()
-	defer fs.handles.mu.Unlock()
+	h := fs.handles.open[in.Fh]
 	delete(fs.handles.open, in.Fh)
+	fs.handles.mu.Unlock()
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.kept != nil {
+		h.kept.release()
+	}
 }
 
 func (fs *fileSystem) ReadDir(interrupt <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
@@ -74,6 +84,9 @@ func (fs *fileSystem) readDir(interrupt <-chan struct{}, in *fuse.ReadIn, add fu
 	}
 	if err := fs.seek(ctx, h, folder, in.Offset); err != nil {
 		return fs.status(folder, err)
+	}
+	if h.kept != nil {
+		fs.sending(n, h.kept, h.page, in.Offset >= h.start+uint64(h.page.Len()))
 	}
 
 	offset := in.Offset

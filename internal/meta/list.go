@@ -84,6 +84,14 @@ func (t *Tree) Each(ctx context.Context, folder string, visit func(Entry) error)
 	return nil
 }
 
+// Whole returns a folder's listing if it is one page, fresh and in memory, and otherwise nil.
+func (t *Tree) Whole(folder string) *Page {
+	if p := t.pages.Get(t.pageKey(folder, "")); p != nil && p.IsLast() && t.left(folder, p) > 0 {
+		return p
+	}
+	return nil
+}
+
 // IsListed reports whether a Prefetch of a folder's first page would be idle:
 // the page is fresh in memory, or on its way.
 func (t *Tree) IsListed(folder string) bool {

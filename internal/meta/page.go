@@ -58,6 +58,9 @@ func (p *Page) Len() int { return len(p.starts) - 1 }
 // Entry returns the i-th entry by name.
 func (p *Page) Entry(i int) Entry { return Entry{p.entries[p.starts[i]:p.starts[i+1]]} }
 
+// Stamp is the same for the pages of one listing of a folder, and never 0.
+func (p *Page) Stamp() int64 { return p.chain }
+
 // IsLast reports whether the listing ends with this page.
 func (p *Page) IsLast() bool { return p.next == "" }
 
