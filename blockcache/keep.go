@@ -15,19 +15,23 @@ func (c *Cache) keepFetched() {
 	packer := frame.Packer{Codec: c.opts.Codec}
 	for run := range c.fetched {
 		forms, admitted := make([]*content, len(run)), make([]bool, len(run))
+		parts := make([][][]byte, len(run))
 		for i, f := range run {
 			forms[i] = c.pack(f, &packer)
 			c.plainBytes.Add(int64(f.Length))
 			c.storedBytes.Add(int64(forms[i].storedSize()))
 			admitted[i] = f.purpose == forWarming || c.opts.Flash.Admit(f.Key, forms[i].storedSize())
 			if c.opts.Shared != nil && !f.content.stored { // a stored form came from there
-				c.opts.Shared.Store(f.Key, forms[i].parts())
+				parts[i] = forms[i].parts()
+				c.opts.Shared.Store(f.Key, parts[i])
 			}
 		}
 		c.putting.Lock()
 		for i, f := range run {
-			// Summing a block just before Put copies it saves a pass over memory.
-			kept := admitted[i] && c.opts.Flash.Put(f.Key, forms[i].parts()...)
+			if admitted[i] && parts[i] == nil {
+				parts[i] = forms[i].parts() // summing just before Put's copy saves a pass over memory
+			}
+			kept := admitted[i] && c.opts.Flash.Put(f.Key, parts[i]...)
 			if c.suitsRAM(f, kept) && c.ram.offer(forms[i]) {
 				kept = true
 			}
