@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/policy"
 )
 
 // List returns the page of a folder's listing that follows previous, which is
@@ -84,9 +85,17 @@ func (t *Tree) Each(ctx context.Context, folder string, visit func(Entry) error)
 	return nil
 }
 
+// fresh returns a folder's page if it is in memory and within the TTL, and otherwise nil.
+func (t *Tree) fresh(folder string, key policy.Key) *Page {
+	if p := t.pages.Get(key); p != nil && t.left(folder, p) > 0 {
+		return p
+	}
+	return nil
+}
+
 // Whole returns a folder's listing if it is one page, fresh and in memory, and otherwise nil.
 func (t *Tree) Whole(folder string) *Page {
-	if p := t.pages.Get(t.pageKey(folder, "")); p != nil && p.IsLast() && t.left(folder, p) > 0 {
+	if p := t.fresh(folder, t.pageKey(folder, "")); p != nil && p.IsLast() {
 		return p
 	}
 	return nil
@@ -96,9 +105,6 @@ func (t *Tree) Whole(folder string) *Page {
 // the page is fresh in memory, or on its way.
 func (t *Tree) IsListed(folder string) bool {
 	key := t.pageKey(folder, "")
-	if _, asked := t.asked.Load(key); asked {
-		return true
-	}
-	p := t.pages.Get(key)
-	return p != nil && t.left(folder, p) > 0
+	_, asked := t.asked.Load(key)
+	return asked || t.fresh(folder, key) != nil
 }
