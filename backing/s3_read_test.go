@@ -17,7 +17,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emberfs/emberfs/internal/s3test"
+	"github.com/emberfs/emberfs/internal/doubles/s3test"
 )
 
 func editHeaders(edit func(http.Header)) s3test.Fault {

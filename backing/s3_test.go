@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emberfs/emberfs/internal/s3test"
+	"github.com/emberfs/emberfs/internal/doubles/s3test"
 )
 
 const bucketURL = "s3://" + s3test.Bucket

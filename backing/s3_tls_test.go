@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/emberfs/emberfs/internal/s3test"
+	"github.com/emberfs/emberfs/internal/doubles/s3test"
 )
 
 func TestS3OverTLS(t *testing.T) {

@@ -15,9 +15,9 @@ import (
 
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/flash"
-	"github.com/emberfs/emberfs/internal/disk/disktest"
+	"github.com/emberfs/emberfs/internal/doubles/disktest"
+	"github.com/emberfs/emberfs/internal/doubles/sourcetest"
 	"github.com/emberfs/emberfs/internal/frame"
-	"github.com/emberfs/emberfs/internal/sourcetest"
 	"github.com/emberfs/emberfs/internal/stats"
 )
 

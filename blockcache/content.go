@@ -3,7 +3,7 @@ package blockcache
 import (
 	"sync/atomic"
 
-	"github.com/emberfs/emberfs/internal/arena"
+	"github.com/emberfs/emberfs/blockcache/internal/arena"
 	"github.com/emberfs/emberfs/internal/frame"
 )
 

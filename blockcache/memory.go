@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"sync/atomic"
 
-	"github.com/emberfs/emberfs/internal/arena"
+	"github.com/emberfs/emberfs/blockcache/internal/arena"
 	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/internal/frame"
 )

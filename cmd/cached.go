@@ -7,8 +7,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/emberfs/emberfs/internal/control"
-	"github.com/emberfs/emberfs/internal/units"
+	"github.com/emberfs/emberfs/cmd/internal/control"
+	"github.com/emberfs/emberfs/cmd/internal/units"
 )
 
 func cachedCommand() *cli.Command {

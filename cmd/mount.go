@@ -15,11 +15,11 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/emberfs/emberfs/backing"
-	"github.com/emberfs/emberfs/internal/logging"
-	"github.com/emberfs/emberfs/internal/metrics"
-	"github.com/emberfs/emberfs/internal/mounts"
-	"github.com/emberfs/emberfs/internal/service"
-	"github.com/emberfs/emberfs/internal/units"
+	"github.com/emberfs/emberfs/cmd/internal/logging"
+	"github.com/emberfs/emberfs/cmd/internal/metrics"
+	"github.com/emberfs/emberfs/cmd/internal/mounts"
+	"github.com/emberfs/emberfs/cmd/internal/service"
+	"github.com/emberfs/emberfs/cmd/internal/units"
 )
 
 func mountCommand() *cli.Command {

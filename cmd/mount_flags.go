@@ -8,9 +8,9 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/cmd/internal/service"
+	"github.com/emberfs/emberfs/cmd/internal/units"
 	"github.com/emberfs/emberfs/internal/frame"
-	"github.com/emberfs/emberfs/internal/service"
-	"github.com/emberfs/emberfs/internal/units"
 	"github.com/emberfs/emberfs/policy"
 )
 

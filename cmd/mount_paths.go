@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/emberfs/emberfs/internal/mounts"
+	"github.com/emberfs/emberfs/cmd/internal/mounts"
 )
 
 var urlPattern = regexp.MustCompile(`^\s*[a-zA-Z][a-zA-Z0-9+.-]*://`)

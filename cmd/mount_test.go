@@ -13,7 +13,7 @@ import (
 	"github.com/urfave/cli/v2"
 	"pgregory.net/rapid"
 
-	"github.com/emberfs/emberfs/internal/units"
+	"github.com/emberfs/emberfs/cmd/internal/units"
 )
 
 // configOf parses a whole command line that asks for a mount.

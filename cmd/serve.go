@@ -9,9 +9,9 @@ import (
 
 	"github.com/coreos/go-systemd/v22/daemon"
 
-	"github.com/emberfs/emberfs/internal/control"
-	"github.com/emberfs/emberfs/internal/mounts"
-	"github.com/emberfs/emberfs/internal/service"
+	"github.com/emberfs/emberfs/cmd/internal/control"
+	"github.com/emberfs/emberfs/cmd/internal/mounts"
+	"github.com/emberfs/emberfs/cmd/internal/service"
 )
 
 // serve keeps a started mount until ctx ends or someone unmounts it, and then saves the cache.

@@ -12,8 +12,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/emberfs/emberfs/internal/sim"
-	"github.com/emberfs/emberfs/internal/units"
+	"github.com/emberfs/emberfs/cmd/internal/sim"
+	"github.com/emberfs/emberfs/cmd/internal/units"
 )
 
 const simulateExamples = `TRACE has one request a line, as KEY or KEY SIZE. It may be compressed with

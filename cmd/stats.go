@@ -13,7 +13,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/emberfs/emberfs/internal/control"
+	"github.com/emberfs/emberfs/cmd/internal/control"
 	"github.com/emberfs/emberfs/internal/stats"
 )
 

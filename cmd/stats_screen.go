@@ -5,8 +5,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/emberfs/emberfs/cmd/internal/units"
 	"github.com/emberfs/emberfs/internal/stats"
-	"github.com/emberfs/emberfs/internal/units"
 )
 
 // statsScreen lays a snapshot out for 80 columns by 24 lines. Given an earlier

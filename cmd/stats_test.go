@@ -4,8 +4,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/emberfs/emberfs/cmd/internal/units"
 	"github.com/emberfs/emberfs/internal/stats"
-	"github.com/emberfs/emberfs/internal/units"
 )
 
 func TestStatsScreen(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/emberfs/emberfs/internal/control"
-	"github.com/emberfs/emberfs/internal/mounts"
+	"github.com/emberfs/emberfs/cmd/internal/control"
+	"github.com/emberfs/emberfs/cmd/internal/mounts"
 )
 
 const (

@@ -10,8 +10,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/emberfs/emberfs/internal/control"
-	"github.com/emberfs/emberfs/internal/mounts"
+	"github.com/emberfs/emberfs/cmd/internal/control"
+	"github.com/emberfs/emberfs/cmd/internal/mounts"
 )
 
 func unmountCommand() *cli.Command {

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/emberfs/emberfs/internal/units"
+	"github.com/emberfs/emberfs/cmd/internal/units"
 )
 
 func trimmed(text string) (string, error) { return strings.TrimSpace(text), nil }

@@ -14,8 +14,8 @@ import (
 	"github.com/schollz/progressbar/v3"
 	"github.com/urfave/cli/v2"
 
-	"github.com/emberfs/emberfs/internal/control"
-	"github.com/emberfs/emberfs/internal/units"
+	"github.com/emberfs/emberfs/cmd/internal/control"
+	"github.com/emberfs/emberfs/cmd/internal/units"
 )
 
 func warmCommand() *cli.Command {

@@ -15,8 +15,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/emberfs/emberfs/internal/disk"
-	"github.com/emberfs/emberfs/internal/disk/disktest"
-	"github.com/emberfs/emberfs/internal/sourcetest"
+	"github.com/emberfs/emberfs/internal/doubles/disktest"
+	"github.com/emberfs/emberfs/internal/doubles/sourcetest"
 	"github.com/emberfs/emberfs/policy"
 )
 

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emberfs/emberfs/internal/s3test"
+	"github.com/emberfs/emberfs/internal/doubles/s3test"
 	"github.com/emberfs/emberfs/internal/stats"
 )
 

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emberfs/emberfs/internal/s3test"
+	"github.com/emberfs/emberfs/internal/doubles/s3test"
 )
 
 // traffic returns the requests that work causes, with those that follow in the background.

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emberfs/emberfs/internal/s3test"
+	"github.com/emberfs/emberfs/internal/doubles/s3test"
 )
 
 // This runs alone, since its readers would starve the tests that have timeouts.

@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/emberfs/emberfs/internal/s3test"
+	"github.com/emberfs/emberfs/internal/doubles/s3test"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/emberfs/emberfs/internal/s3test"
+	"github.com/emberfs/emberfs/internal/doubles/s3test"
 )
 
 func TestRefusals(t *testing.T) {

@@ -17,7 +17,7 @@ import (
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
-	"github.com/emberfs/emberfs/internal/s3test"
+	"github.com/emberfs/emberfs/internal/doubles/s3test"
 )
 
 const (

@@ -8,8 +8,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/emberfs/emberfs/internal/redistest"
-	"github.com/emberfs/emberfs/internal/s3test"
+	"github.com/emberfs/emberfs/internal/doubles/redistest"
+	"github.com/emberfs/emberfs/internal/doubles/s3test"
 )
 
 // The tests that count what a fleet fetches run alone. A mount that is starved

@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emberfs/emberfs/internal/s3test"
+	"github.com/emberfs/emberfs/internal/doubles/s3test"
 )
 
 var soakFor = flag.Duration("soak", 5*time.Second, "how long TestSoak runs; from two minutes it also checks for growth")

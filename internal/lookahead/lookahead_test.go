@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/emberfs/emberfs/blockcache"
+	"github.com/emberfs/emberfs/internal/doubles/sourcetest"
 	"github.com/emberfs/emberfs/internal/meta"
-	"github.com/emberfs/emberfs/internal/sourcetest"
 )
 
 // A program uses a Scout as fusefs does, and counts the round trips that it had to start itself.

@@ -15,7 +15,7 @@ import (
 
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/flash"
-	"github.com/emberfs/emberfs/internal/sourcetest"
+	"github.com/emberfs/emberfs/internal/doubles/sourcetest"
 	"github.com/emberfs/emberfs/policy"
 )
 

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emberfs/emberfs/internal/redistest"
+	"github.com/emberfs/emberfs/internal/doubles/redistest"
 )
 
 func TestOutage(t *testing.T) {

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/emberfs/emberfs/internal/redistest"
+	"github.com/emberfs/emberfs/internal/doubles/redistest"
 	"github.com/emberfs/emberfs/policy"
 )
 

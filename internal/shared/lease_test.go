@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emberfs/emberfs/internal/redistest"
+	"github.com/emberfs/emberfs/internal/doubles/redistest"
 	"github.com/emberfs/emberfs/policy"
 )
 

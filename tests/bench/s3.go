@@ -19,7 +19,7 @@ const bucket = "data"
 var modified = time.Date(2020, 1, 1, 0, 0, 0, 0, time.UTC)
 
 // An s3Server is as much of S3 as a read-only mount needs. Unlike
-// internal/s3test it stores no object, so it can serve more than fits in memory.
+// internal/doubles/s3test it stores no object, so it can serve more than fits in memory.
 type s3Server struct {
 	files   []file // sorted by path, and fixed while it serves
 	latency time.Duration

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/emberfs/emberfs/internal/redistest"
+	"github.com/emberfs/emberfs/internal/doubles/redistest"
 )
 
 type workload struct {

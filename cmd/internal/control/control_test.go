@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emberfs/emberfs/internal/mounts"
+	"github.com/emberfs/emberfs/cmd/internal/mounts"
 	"github.com/emberfs/emberfs/internal/stats"
 )
 

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/emberfs/emberfs/internal/doubles/sourcetest"
 	"github.com/emberfs/emberfs/internal/meta"
-	"github.com/emberfs/emberfs/internal/sourcetest"
 )
 
 var writeGolden = flag.String("write-golden", "", "a new directory for the golden cache of a new format")

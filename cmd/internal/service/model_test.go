@@ -16,9 +16,9 @@ import (
 	"testing"
 
 	"github.com/emberfs/emberfs/backing"
-	"github.com/emberfs/emberfs/internal/disk/disktest"
+	"github.com/emberfs/emberfs/internal/doubles/disktest"
+	"github.com/emberfs/emberfs/internal/doubles/sourcetest"
 	"github.com/emberfs/emberfs/internal/meta"
-	"github.com/emberfs/emberfs/internal/sourcetest"
 )
 
 var seeds = flag.Int("seeds", 6, "how many runs TestModel makes")

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/emberfs/emberfs/internal/mounts"
+	"github.com/emberfs/emberfs/cmd/internal/mounts"
 	"github.com/emberfs/emberfs/internal/stats"
 )
 
