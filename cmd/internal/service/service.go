@@ -17,6 +17,7 @@ import (
 	"github.com/emberfs/emberfs/blockcache"
 	"github.com/emberfs/emberfs/flash"
 	"github.com/emberfs/emberfs/fusefs"
+	"github.com/emberfs/emberfs/internal/budget"
 	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/internal/frame"
 	"github.com/emberfs/emberfs/internal/meta"
@@ -54,6 +55,7 @@ type Options struct {
 // A Service is a running mount.
 type Service struct {
 	opts    Options
+	budget  budget.Budget
 	started time.Time
 	flash   *flash.Store
 	shared  *shared.Tier
@@ -91,7 +93,7 @@ func Start(ctx context.Context, o Options) (*Service, error) {
 
 // open starts everything but the kernel's side.
 func open(ctx context.Context, o Options) (_ *Service, err error) {
-	s := &Service{opts: o, started: time.Now()}
+	s := &Service{opts: o, budget: budget.New(o.RAMSize, o.FlashSize), started: time.Now()}
 	s.close = sync.OnceValue(func() (err error) {
 		for _, closer := range slices.Backward(s.closers) {
 			err = errors.Join(err, closer())

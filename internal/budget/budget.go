@@ -1,0 +1,83 @@
+// Package budget derives every amount of memory and concurrency in a mount from
+// the two sizes that the user gives and the number of processors.
+//
+// Each amount is a base and a share of the RAM size. The bases add up to less
+// than the Allowance. A share is a ceiling, not a reservation: the RAM tier has
+// that memory for as long as its owner does not use it.
+package budget
+
+import (
+	"runtime"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// Allowance is what the process may take beyond the RAM size and the index.
+	Allowance = 192 << 20
+	// IndexBytes is what it may take for each entry on flash.
+	IndexBytes = 64
+)
+
+// A Budget holds the amounts. Sizes are in bytes.
+type Budget struct {
+	RAMSize, FlashSize int64
+	Processors         int
+
+	Staging      int64 // blocks on the move
+	Names        int64 // listings, and the indexes that find a name in them
+	Habits       int64 // what the detectors and the record of uses remember
+	FlashBuffers int64 // writes to flash that are being gathered or are under way
+	SharedTier   int64 // blocks on their way to the shared tier
+
+	Packers        int // blocks being compressed at once; decoders too
+	FlashWriters   int // writes under way to flash
+	FlashFiles     int // segments kept open
+	KernelRequests int // reads that the kernel's page cache may have under way
+	SourceRequests int // requests under way to the source that no reader waits for
+	Shards         int // of a table that all readers use; a power of two
+}
+
+// New returns the budget of a mount on this machine.
+func New(ramSize, flashSize int64) Budget {
+	var files unix.Rlimit // Go has raised it as far as it goes
+	if unix.Getrlimit(unix.RLIMIT_NOFILE, &files) != nil {
+		files.Cur = 1024
+	}
+	return For(ramSize, flashSize, runtime.NumCPU(), int(min(files.Cur, 1<<20)))
+}
+
+// For returns the budget on a machine with so many processors, where a process may have so many open files.
+func For(ramSize, flashSize int64, processors, openFiles int) Budget {
+	const MiB = 1 << 20
+	// A processor's buffers cost about 4 MiB, so a small RAM size cannot keep many busy.
+	busy := min(processors, 4+int(ramSize/(64*MiB)))
+	b := Budget{
+		RAMSize: ramSize, FlashSize: flashSize, Processors: processors,
+
+		Staging:    48*MiB + ramSize/2,
+		Names:      24*MiB + ramSize/8,
+		Habits:     2*MiB + ramSize/128,
+		SharedTier: 12*MiB + ramSize/64,
+
+		Packers:        max(busy, 2),
+		FlashWriters:   min(max(busy/4, 2), 16),
+		FlashFiles:     max(openFiles/2, 16),
+		KernelRequests: max(48, 4*busy),
+		SourceRequests: min(max(256, 16*busy), max(openFiles/4, 16)),
+		Shards:         16,
+	}
+	b.FlashBuffers = 8*MiB + int64(b.FlashWriters)*2*MiB
+	for b.Shards < 8*processors {
+		b.Shards *= 2
+	}
+	return b
+}
+
+// OrDefault returns b, or for the zero Budget that of a mount of these sizes on this machine.
+func (b Budget) OrDefault(ramSize, flashSize int64) Budget {
+	if b == (Budget{}) {
+		return New(ramSize, flashSize)
+	}
+	return b
+}
