@@ -4,15 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"time"
 
 	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/policy"
 )
 
-const readPatience = 2 * time.Second
-
-// ErrStuck is from a read that was given up while the disk may still write to its buffer.
+// ErrStuck is from a read that was given up because the disk took too long.
 var ErrStuck = fmt.Errorf("%w in mid-read", errStalled)
 
 var (
@@ -20,29 +17,34 @@ var (
 	errCut     = errors.New("a segment has been cut short")
 )
 
-// Read returns n bytes from offset within an entry, in buf, which comes from
-// disk.Buffer(n) or larger. The caller verifies them, and reports damage with
-// Damaged. After ErrStuck buf must not be reused.
-func (s *Store) Read(key policy.Key, offset, n int, buf []byte) ([]byte, error) {
+// ReadInline returns n bytes from offset within an entry, in buf, which comes
+// from disk.Buffer(n) or larger. The caller verifies them, and reports damage
+// with Damaged.
+//
+// It reads on the caller's goroutine, so it returns only when the disk answers.
+// If that takes too long, r is told to answer in its place, and other reads fail
+// at once meanwhile. The error is ErrStuck exactly when r has been or will be
+// told. However it returns, buf is the caller's again.
+func (s *Store) ReadInline(key policy.Key, offset, n int, buf []byte, r Rescuer) ([]byte, error) {
 	for s != nil {
-		s.mu.Lock()
+		st := s.mu.rlock(key)
 		place, ok := s.queue.Find(key)
 		if !ok || offset+n > int(place.Size) {
-			s.mu.Unlock()
+			st.Unlock()
 			break
 		}
 		g, at := s.segments[place.Segment], int64(place.Offset)+int64(offset)
 		for _, b := range g.batches {
 			if from := at - b.offset; from >= 0 && from < int64(len(b.data)) {
 				copy(buf[:n], b.data[from:])
-				s.mu.Unlock()
+				st.Unlock()
 				return buf[:n], nil
 			}
 		}
-		s.mu.Unlock()
+		st.Unlock()
 
 		skip := int(at % disk.Page)
-		err := s.readAt(g, at-int64(skip), skip+n, buf[:disk.RoundUp(skip+n)])
+		err := s.readWatched(g, at-int64(skip), skip+n, buf, r)
 		if errors.Is(err, errStalled) {
 			return nil, err
 		}
@@ -53,129 +55,155 @@ func (s *Store) Read(key policy.Key, offset, n int, buf []byte) ([]byte, error) 
 	return nil, errMissing
 }
 
+// ReadRunInline is ReadInline for whole entries. It reads as many of them, from
+// the first on, as lie next to each other on disk and fit in buf, in one request.
+// It sets entries[:count] to their parts of buf; entries is as long as keys.
+// buf must do for the first entry alone. An error is about that one, and without
+// an error count is at least 1.
+func (s *Store) ReadRunInline(keys []policy.Key, buf []byte, entries [][]byte, r Rescuer) (count int, err error) {
+	if s == nil || len(keys) == 0 {
+		return 0, errMissing
+	}
+	g, start, need, count := s.layOut(keys, buf, entries)
+	if count == 0 {
+		return 0, errMissing
+	}
+	if count > 1 {
+		err := s.readWatched(g, start, need, buf, r)
+		if errors.Is(err, errStalled) {
+			return 0, err
+		}
+		if err == nil && s.stillThere(g, keys[0], nil) {
+			return count, nil
+		}
+	}
+	if entries[0], err = s.ReadInline(keys[0], 0, len(entries[0]), buf, r); err != nil {
+		return 0, err
+	}
+	return 1, nil
+}
+
+// layOut finds the first entry and those that follow it on disk with no whole
+// page between, and points entries at where need bytes from start will put them in buf.
+func (s *Store) layOut(keys []policy.Key, buf []byte, entries [][]byte) (g *segment, start int64, need, count int) {
+	defer s.mu.rlock(keys[0]).Unlock()
+	for i, key := range keys {
+		place, ok := s.queue.Find(key)
+		if !ok || disk.BufferSize(int(place.Size)) > len(buf) {
+			break
+		}
+		if i == 0 {
+			g, start = s.segments[place.Segment], int64(place.Offset)/disk.Page*disk.Page
+		}
+		from := int(int64(place.Offset) - start)
+		to := from + int(place.Size)
+		unwritten := len(g.batches) > 0 && start+int64(to) > g.batches[0].offset
+		apart := place.Segment != g.id || from < need || from >= disk.RoundUp(need)+disk.Page
+		if i > 0 && (apart || unwritten) || disk.RoundUp(to) > len(buf) {
+			break
+		}
+		entries[i], need, count = buf[from:to], to, i+1
+	}
+	return g, start, need, count
+}
+
+// Read is ReadInline on a goroutine of its own, so that it can return without
+// the disk. After ErrStuck the disk may still write to buf, which must not be reused.
+func (s *Store) Read(key policy.Key, offset, n int, buf []byte) ([]byte, error) {
+	return aside(func(r Rescuer) ([]byte, error) { return s.ReadInline(key, offset, n, buf, r) })
+}
+
 // ReadRun is Read for whole entries. It reads as many of them, from the first
 // on, as lie next to each other on disk, in one request. An error is about the
 // first, except that after ErrStuck none of the buffers may be reused.
 func (s *Store) ReadRun(keys []policy.Key, buffers [][]byte) ([][]byte, error) {
-	g, places := s.adjacent(keys, buffers)
-	if len(places) == 0 {
-		return nil, errMissing
-	}
-	if len(places) > 1 {
-		entries, err := s.readAdjacent(g, places, buffers)
-		if errors.Is(err, errStalled) || err == nil && s.stillThere(g, keys[0], nil) {
-			return entries, err
-		}
-	}
-	entry, err := s.Read(keys[0], 0, int(places[0].Size), buffers[0])
-	return [][]byte{entry}, err
-}
-
-func pagesOf(p policy.Place) (start, end int64) {
-	return int64(p.Offset) / disk.Page * disk.Page, disk.RoundUp(int64(p.Offset) + int64(p.Size))
-}
-
-// adjacent returns the places of the first entry and of those that follow it on disk with no whole page between.
-func (s *Store) adjacent(keys []policy.Key, buffers [][]byte) (g *segment, places []policy.Place) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	var sizes []int
+	span := 0
 	for i, key := range keys {
-		place, ok := s.queue.Find(key)
-		if !ok || disk.BufferSize(int(place.Size)) > len(buffers[i]) {
+		size, ok := s.Size(key)
+		if !ok || disk.BufferSize(size) > len(buffers[i]) {
 			break
 		}
-		if i == 0 {
-			g = s.segments[place.Segment]
-		} else {
-			start, end := pagesOf(place)
-			_, previousEnd := pagesOf(places[i-1])
-			unwritten := len(g.batches) > 0 && end > g.batches[0].offset
-			if place.Segment != g.id || place.Offset <= places[i-1].Offset || start > previousEnd || unwritten {
-				break
-			}
-		}
-		places = append(places, place)
+		sizes, span = append(sizes, size), span+disk.BufferSize(size)
 	}
-	return g, places
-}
-
-// readAdjacent gives each entry its own pages in its own buffer. A page that
-// two entries share is read for the first, and copied for the second.
-func (s *Store) readAdjacent(g *segment, places []policy.Place, buffers [][]byte) ([][]byte, error) {
-	parts, entries := make([][]byte, len(places)), make([][]byte, len(places))
-	from, _ := pagesOf(places[0])
-	at := from
-	for i, place := range places {
-		start, end := pagesOf(place)
-		parts[i], at = buffers[i][at-start:end-start], end
-	}
-	last := places[len(places)-1]
-	if err := s.readAt(g, from, int(int64(last.Offset)+int64(last.Size)-from), parts...); err != nil {
+	entries := make([][]byte, len(sizes))
+	count, err := aside(func(r Rescuer) (int, error) {
+		return s.ReadRunInline(keys[:len(sizes)], disk.Buffer(span), entries, r)
+	})
+	if err != nil {
 		return nil, err
 	}
-	var previous []byte
-	for i, place := range places {
-		start, end := pagesOf(place)
-		pages := buffers[i][:end-start]
-		if len(parts[i]) < len(pages) {
-			copy(pages, previous[len(previous)-disk.Page:])
-		}
-		entries[i], previous = pages[place.Offset%disk.Page:][:place.Size], pages
+	for i, entry := range entries[:count] {
+		entries[i] = append(buffers[i][:0], entry...)
 	}
-	return entries, nil
+	return entries[:count], nil
+}
+
+// A rescue is a Rescuer that someone waits on.
+type rescue chan struct{}
+
+func (r rescue) Rescue() { close(r) }
+
+// aside runs an inline read on another goroutine, and waits until it is done or given up.
+func aside[T any](read func(Rescuer) (T, error)) (none T, _ error) {
+	var result T
+	var err error
+	done, rescued := make(chan struct{}), make(rescue)
+	go func() {
+		defer close(done)
+		result, err = read(rescued)
+	}()
+	select {
+	case <-done:
+		return result, err
+	case <-rescued:
+		return none, ErrStuck
+	}
 }
 
 // stillThere reports whether a segment outlived a read of it; if not, the entry
 // may have moved. It drops what a failed read shows to be lost.
 func (s *Store) stillThere(g *segment, key policy.Key, err error) bool {
+	if err == nil {
+		defer s.mu.rlock(key).Unlock()
+		return !g.forgotten
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if g.forgotten {
 		return false
 	}
-	if err != nil {
-		s.counts.Errors++
-		s.health.warn(err)
-		s.remove(key)
-		if errors.Is(err, fs.ErrNotExist) {
-			s.forget(g)
-		}
+	s.counts.Errors++
+	s.health.warn(err)
+	s.remove(key)
+	if errors.Is(err, fs.ErrNotExist) {
+		s.forget(g)
 	}
 	return true
 }
 
-// readAt reads at least need bytes. The system call runs on another goroutine
-// so that it can be given up; until it returns, other reads are not even tried.
-func (s *Store) readAt(g *segment, offset int64, need int, buffers ...[]byte) error {
-	if s.stuck.Load() > 0 {
+// readWatched is readAt under the watchdog. While a read is stuck, others are not even tried.
+func (s *Store) readWatched(g *segment, offset int64, need int, buf []byte, r Rescuer) error {
+	if s.watchdog.stuck.Load() > 0 {
 		return errStalled
 	}
-	var err error
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		err = s.withData(g, 0, func(f disk.File) error {
-			n, err := f.ReadAt(offset, buffers...)
-			if err == nil && n < need {
-				return errCut
-			}
-			return err
-		})
-	}()
-	timeout := time.NewTimer(readPatience)
-	defer timeout.Stop()
-	select {
-	case <-done:
-		return err
-	case <-timeout.C:
-		s.stuck.Add(1)
-		s.trouble(errStalled)
-		go func() {
-			<-done
-			s.stuck.Add(-1)
-		}()
+	post, i := s.watchdog.begin(r)
+	err := s.readAt(g, offset, need, buf)
+	if s.watchdog.end(post, i) {
 		return ErrStuck
 	}
+	return err
+}
+
+// readAt reads the pages that hold need bytes from offset, which starts a page.
+func (s *Store) readAt(g *segment, offset int64, need int, buf []byte) error {
+	return s.withData(g, 0, func(f disk.File) error {
+		n, err := f.ReadAt(offset, buf[:disk.RoundUp(need)])
+		if err == nil && n < need {
+			return errCut
+		}
+		return err
+	})
 }
 
 // Damaged drops an entry whose checksum failed.

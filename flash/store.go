@@ -23,7 +23,9 @@ import (
 	"time"
 
 	"github.com/dustin/go-humanize"
+	"github.com/jonboulle/clockwork"
 
+	"github.com/emberfs/emberfs/internal/budget"
 	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/internal/stats"
 	"github.com/emberfs/emberfs/policy"
@@ -47,6 +49,8 @@ type Options struct {
 	Admission   bool // lets Admit turn entries away
 	Log         *slog.Logger
 	Open        disk.Opener // nil for the real disk
+	Budget      budget.Budget
+	Clock       clockwork.Clock // nil for the real one
 }
 
 func (o *Options) complete() error {
@@ -60,6 +64,10 @@ func (o *Options) complete() error {
 	if most := min(o.Size/8, maxSegmentSize); o.SegmentSize < minSegmentSize || o.SegmentSize > most {
 		return fmt.Errorf("--segment-size must be from %s to %s with this --flash-size; leave it out to have it derived",
 			humanize.IBytes(minSegmentSize), humanize.IBytes(uint64(most)))
+	}
+	o.Budget = o.Budget.OrDefault(0, o.Size)
+	if o.Clock == nil {
+		o.Clock = clockwork.NewRealClock()
 	}
 	if o.Open == nil {
 		o.Open = disk.Open
@@ -81,15 +89,15 @@ type Store struct {
 	syncs    chan chan struct{} // asks the keeper for a checkpoint
 	stop     chan struct{}
 	stopped  chan struct{}
-	moving   []byte       // the reclaimer's buffer
-	buffered atomic.Bool  // the file system refuses direct I/O
-	stuck    atomic.Int32 // reads that were given up and have not returned
+	moving   []byte      // the reclaimer's buffer
+	buffered atomic.Bool // the file system refuses direct I/O
+	watchdog watchdog
 
 	checkpointing sync.Mutex // held through a checkpoint, and taken before mu
 	filesMu       sync.Mutex
 	openFiles     []*segment // oldest first; guarded by filesMu
 
-	mu          sync.Mutex // guards the rest, and is never held during I/O
+	mu          stripedLock // guards the rest, and is never held during I/O
 	queue       *policy.Queue
 	segments    map[policy.SegmentID]*segment
 	dirty       map[*segment]struct{} // have something for the next checkpoint
@@ -115,6 +123,8 @@ func Open(o Options) (*Store, error) {
 	}
 	s := &Store{
 		opts:     o,
+		mu:       make(stripedLock, o.Budget.Shards/4),
+		watchdog: watchdog{posts: make([]post, o.Budget.Shards)},
 		reclaim:  make(chan struct{}, 1),
 		syncs:    make(chan chan struct{}),
 		stop:     make(chan struct{}),
@@ -135,6 +145,7 @@ func Open(o Options) (*Store, error) {
 	}
 	started := make(chan error, 1)
 	go s.keep(started)
+	go s.watch()
 	select {
 	case err = <-started:
 	case <-time.After(patience):
@@ -158,8 +169,7 @@ func (s *Store) Size(key policy.Key) (int, bool) {
 	if s == nil {
 		return 0, false
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.mu.rlock(key).Unlock()
 	place, ok := s.queue.Find(key)
 	return int(place.Size), ok
 }
@@ -228,7 +238,7 @@ func (s *Store) Stats() stats.Flash {
 	c := s.counts
 	c.Policy, c.Directory, c.CapacityBytes = s.opts.Policy, s.opts.Dir, s.opts.Size
 	c.UsedBytes, c.Entries = s.used, int64(s.queue.Len())
-	c.Healthy = s.attached && !s.health.failing && !s.health.stalled && s.stuck.Load() == 0
+	c.Healthy = s.attached && !s.health.failing && !s.health.stalled && s.watchdog.stuck.Load() == 0
 	if c.InsertedBytes > 0 {
 		c.WriteAmplification = float64(c.WrittenBytes) / float64(c.InsertedBytes)
 	}

@@ -14,8 +14,8 @@ import (
 
 // A File is safe for concurrent use, Close included.
 type File interface {
-	// ReadAt fills the buffers in turn in one request. It stops short only at the end of the file.
-	ReadAt(offset int64, buffers ...[]byte) (int, error)
+	// ReadAt stops short only at the end of the file.
+	ReadAt(offset int64, buf []byte) (int, error)
 	io.WriterAt
 	io.Closer
 	Sync() error
@@ -40,22 +40,13 @@ func Open(path string, flag int, direct bool) (File, error) {
 
 type file struct{ *os.File }
 
-func (f file) ReadAt(offset int64, buffers ...[]byte) (n int, err error) {
-	raw, err := f.SyscallConn()
-	if err != nil {
-		return 0, err
+func (f file) ReadAt(offset int64, buf []byte) (int, error) {
+	n, err := f.File.ReadAt(buf, offset)
+	// Direct I/O may refuse the read that follows a short one, as it is not aligned.
+	if errors.Is(err, io.EOF) || n > 0 && errors.Is(err, unix.EINVAL) {
+		err = nil
 	}
-	if raw.Control(func(fd uintptr) {
-		for err = unix.EINTR; errors.Is(err, unix.EINTR); {
-			n, err = unix.Preadv(int(fd), buffers, offset)
-		}
-	}) != nil {
-		return 0, os.ErrClosed
-	}
-	if err != nil {
-		return 0, &os.PathError{Op: "read", Path: f.Name(), Err: err}
-	}
-	return n, nil
+	return n, err
 }
 
 // Page is the alignment of offsets, lengths and memory in direct I/O.

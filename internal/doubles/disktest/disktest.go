@@ -97,14 +97,14 @@ func (f *file) report(write bool, offset int64, length int) {
 	}
 }
 
-func (f *file) ReadAt(offset int64, buffers ...[]byte) (int, error) {
-	fault, bit := f.disk.next(8 * len(buffers[0]))
+func (f *file) ReadAt(offset int64, buf []byte) (int, error) {
+	fault, bit := f.disk.next(8 * len(buf))
 	if fault == Broken {
 		return 0, syscall.EIO
 	}
-	n, err := f.File.ReadAt(offset, buffers...)
+	n, err := f.File.ReadAt(offset, buf)
 	if fault == FlipBits && bit/8 < n {
-		buffers[0][bit/8] ^= 1 << (bit % 8)
+		buf[bit/8] ^= 1 << (bit % 8)
 	}
 	f.report(false, offset, n)
 	return n, err
