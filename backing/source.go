@@ -5,14 +5,14 @@
 // A path is relative to the source's root, with "/" between its names and ""
 // for the root itself.
 //
-// Open returns one of two sources, whose files start with s3 and dir. Both run
-// each operation as a call (call.go) under a guard (guard.go).
+// Open returns one of two sources, internal/s3 or internal/dir. Both run each
+// operation as a call under a guard (internal/guard).
 package backing
 
 import (
 	"context"
-	"errors"
-	"time"
+
+	"github.com/emberfs/emberfs/backing/internal/contract"
 )
 
 // Errors that callers act on. Any other error is permanent, and wraps the
@@ -20,48 +20,46 @@ import (
 // does not exist.
 var (
 	// ErrChanged means that the file is no longer the version asked for.
-	ErrChanged = errors.New("the file changed at the source")
+	ErrChanged = contract.ErrChanged
 	// ErrUnavailable means that the source made no progress within the timeout, or is known to be down.
-	ErrUnavailable = errors.New("the source is unavailable")
+	ErrUnavailable = contract.ErrUnavailable
 	// ErrStuck comes together with another error, from a Read that has left a system call behind.
-	ErrStuck = errors.New("a system call is stuck")
+	ErrStuck = contract.ErrStuck
 )
 
-// An Entry describes one version of a file, folder, link or special file.
-type Entry struct {
-	Name         string
-	Mode         uint32 // type and permissions, as in stat(2)
-	UID, GID     uint32
-	Nlink, Rdev  uint32
-	Ino          uint64 // 0 where the source has no stable inode numbers
-	Size         int64
-	Mtime, Ctime time.Time
-	// Version is opaque. It changes whenever the content may have, and is the
-	// same from Stat and List, after a restart, and on other machines. The
-	// exception is a directory's file that has only just changed: its version
-	// differs at each look, and Read accepts them all. A folder's changes only
-	// if the folder is replaced, and is "" where that cannot be told.
-	Version string
-	Target  string // of a symbolic link
-	Xattrs  []Xattr
-}
+// An Entry describes one version of a file, folder, link or special file. It has
+// a Name; Mode, UID, GID, Nlink, Rdev, Ino, Size, Mtime and Ctime as in stat(2);
+// a link's Target; Xattrs; and a Version.
+//
+// The Version is opaque. It changes whenever the content may have, and is the
+// same from Stat and List, after a restart, and on other machines. The
+// exception is a directory's file that has only just changed: its version
+// differs at each look, and Read accepts them all. A folder's changes only
+// if the folder is replaced, and is "" where that cannot be told.
+type Entry = contract.Entry
 
-// An Xattr is an extended attribute. POSIX ACLs are among them.
-type Xattr struct{ Name, Value string }
+// An Xattr is the Name and Value of an extended attribute. POSIX ACLs are among them.
+type Xattr = contract.Xattr
 
-// A Page is a part of a folder's listing: about 1,000 entries and 256 KiB at
-// most, in any order. A name appears on one page only.
-type Page struct {
-	Entries []Entry
-	Next    string // the cursor of the next page, or "" on the last
-}
+// A Page is a part of a folder's listing: about 1,000 Entries and 256 KiB at
+// most, in any order. A name appears on one page only. Next is the cursor of
+// the next page, or "" on the last.
+type Page = contract.Page
 
-// A Range names bytes of one version of a file.
-type Range struct {
-	Path, Version string
-	FileSize      int64
-	Offset        int64
-}
+// A Range names the bytes from Offset on in one Version of the file at Path,
+// which has FileSize bytes.
+type Range = contract.Range
+
+// Traits are the fixed facts of a source. ID tells it from every other, holds
+// no secret, and goes into stored cache keys. POSIX is true of a directory:
+// entries have owners, modes and extended attributes of their own, and one Stat
+// is much cheaper than one List.
+type Traits = contract.Traits
+
+// Health is what a source has seen since it was opened: the counts of its
+// Requests, Errors, Bytes and Answers, their summed Latency, the Silence for
+// which calls have gone without a good reply, and whether it is Down.
+type Health = contract.Health
 
 // A Source is safe for concurrent use. Each call retries by itself, and
 // returns ErrUnavailable once it has made no progress for the timeout.
@@ -87,29 +85,4 @@ type Source interface {
 	// Health is cheap and does no I/O.
 	Health() Health
 	Close() error
-}
-
-// Traits are the fixed facts of a source.
-type Traits struct {
-	// ID tells this source from every other. It holds no secret. Like a Version,
-	// it goes into stored cache keys, so its form is fixed (identity_test.go).
-	ID string
-	// POSIX is true of a directory: entries have owners, modes and extended
-	// attributes of their own, and one Stat is much cheaper than one List.
-	POSIX bool
-}
-
-// Health is what a source has seen since it was opened.
-type Health struct {
-	Requests int64         // sent, retries included
-	Errors   int64         // requests that failed; a missing name is no failure
-	Bytes    int64         // file bytes received
-	Latency  time.Duration // summed over Answers, each until its first byte
-	Answers  int64         // requests that got a reply
-	// Silence is how long calls have been waiting or failing without a single
-	// good reply. It is 0 on a source that is idle or making progress.
-	Silence time.Duration
-	// Down is true from a timeout until the source answers again. Meanwhile
-	// calls fail at once, and the source is probed in the background.
-	Down bool
 }

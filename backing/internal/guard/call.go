@@ -1,0 +1,233 @@
+package guard
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/emberfs/emberfs/backing/internal/contract"
+)
+
+const (
+	firstBackoff = 25 * time.Millisecond
+	// A person is waiting for Check, so it does not sit out the timeout on a
+	// source that fails outright.
+	checkPatience = 3 * time.Second
+)
+
+// A Call is one operation on a source, over all of its attempts.
+//
+// It knows two kinds of progress. Movement keeps an attempt alive, and is
+// forgotten if the attempt fails. An advance is work that the next attempt need
+// not repeat. Without the difference, a reply that always breaks off would be
+// retried for ever.
+type Call struct {
+	Ctx   context.Context // ends with the call
+	Guard *Guard
+
+	movedAt, advancedAt atomic.Int64
+	Failures            atomic.Int32 // since the last advance
+}
+
+func (g *Guard) NewCall(ctx context.Context) *Call {
+	c := &Call{Ctx: ctx, Guard: g}
+	c.movedAt.Store(Clock())
+	c.advancedAt.Store(c.movedAt.Load())
+	return c
+}
+
+func (c *Call) Moved() { c.movedAt.Store(Clock()) }
+
+func (c *Call) Advanced() {
+	c.Guard.Heard()
+	c.Moved()
+	c.advancedAt.Store(Clock())
+	c.Failures.Store(0)
+}
+
+// WhenStill runs act once the call has not moved for the limit, unless stop is called first.
+func (c *Call) WhenStill(limit time.Duration, act func()) (stop func()) {
+	var stopped atomic.Bool
+	var timer atomic.Pointer[time.Timer]
+	var look func()
+	look = func() {
+		switch left := limit - since(c.movedAt.Load()); {
+		case stopped.Load():
+		case left > 0:
+			timer.Store(time.AfterFunc(left, look))
+		default:
+			act()
+		}
+	}
+	look()
+	return func() {
+		stopped.Store(true)
+		if t := timer.Load(); t != nil {
+			t.Stop()
+		}
+	}
+}
+
+// Retry repeats an attempt until it succeeds, fails for good, or has made no
+// progress for the timeout. The attempt runs on the caller's goroutine, and
+// must return when the call's context ends.
+func Retry[T any](ctx context.Context, g *Guard, attempt func(*Call) (T, error)) (value T, err error) {
+	if err := g.refusal(); err != nil {
+		return value, err
+	}
+	err = g.run(ctx, g.timeout, func(c *Call) error {
+		value, err = attempt(c)
+		return err
+	})
+	return value, err
+}
+
+// Check is Retry for Source.Check: it gives up sooner, and the source is then down.
+func (g *Guard) Check(ctx context.Context, attempt func(*Call) error) error {
+	err := g.run(ctx, min(g.timeout, checkPatience), attempt)
+	if errors.Is(err, contract.ErrUnavailable) {
+		g.Judge(0)
+	}
+	return err
+}
+
+// run gives up at the first failure that comes later than patience after the last advance.
+func (g *Guard) run(caller context.Context, patience time.Duration, attempt func(*Call) error) error {
+	g.enter()
+	defer g.leave()
+	ctx, cancel := context.WithCancel(caller)
+	defer cancel()
+	defer context.AfterFunc(g.closed, cancel)()
+	c := g.NewCall(ctx)
+	defer c.WhenStill(g.timeout, cancel)()
+
+	var cause error
+	for ctx.Err() == nil {
+		err := attempt(c)
+		if err != nil && ctx.Err() != nil {
+			break
+		}
+		if !IsTransient(err) {
+			g.settle(err)
+			return err
+		}
+		cause = err
+		g.errors.Add(1)
+		g.Suspect(cause)
+		c.movedAt.Store(c.advancedAt.Load())
+		left := patience - since(c.advancedAt.Load())
+		if left <= 0 || g.refusal() != nil {
+			break
+		}
+		pause := c.backOff()
+		if patience < g.timeout { // otherwise the timeout cuts the pause short
+			pause = min(pause, left)
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+		}
+	}
+
+	if since(g.quietSince.Load()) >= g.Beat {
+		g.Suspect(nil)
+	}
+	switch {
+	case caller.Err() != nil:
+		return caller.Err()
+	case g.closed.Err() != nil:
+		return Unavailable(ErrClosed)
+	case cause == nil:
+		g.errors.Add(1)
+		cause = noAnswer(g.timeout)
+	}
+	g.Judge(g.timeout)
+	return Unavailable(cause)
+}
+
+// settle records the source's last word on a call. A refusal is an answer too.
+func (g *Guard) settle(err error) {
+	g.Heard()
+	if err != nil && !errors.Is(err, syscall.ENOENT) && !errors.Is(err, contract.ErrChanged) {
+		g.errors.Add(1)
+	}
+}
+
+// backOff counts a failure and returns the pause after it, which doubles each
+// time. The jitter keeps calls that failed together from coming back together.
+func (c *Call) backOff() time.Duration {
+	limit := min(firstBackoff<<min(c.Failures.Add(1)-1, 10), c.Guard.Stall)
+	return limit/2 + rand.N(limit/2+1)
+}
+
+// Race runs try, and runs it again alongside whenever the call has stalled.
+// The first to return decides. The older ones stay in the race because a slow
+// source looks just like a stalled request.
+//
+// The winner's context lives until the call ends, so it may return an open body.
+func Race[T any](c *Call, try func(context.Context) (T, error)) (T, error) {
+	type finish struct {
+		Outcome[T]
+		runner int
+	}
+	finished, over := make(chan finish), make(chan struct{})
+	defer close(over)
+	var runners []context.CancelFunc
+	for wait, began := time.Duration(0), Clock(); ; {
+		still := since(max(began, c.movedAt.Load()))
+		if still >= wait {
+			ctx, cancel := context.WithCancel(c.Ctx)
+			runner := len(runners)
+			runners = append(runners, cancel)
+			go func() {
+				value, err := try(ctx)
+				select {
+				case finished <- finish{Outcome[T]{value, err}, runner}:
+				case <-over:
+				}
+			}()
+			wait, began, still = c.Guard.Stall<<max(runner-1, 0), Clock(), 0
+		}
+		select {
+		case <-time.After(wait - still):
+		case f := <-finished:
+			for i, cancel := range runners {
+				if i != f.runner {
+					cancel()
+				}
+			}
+			return f.Value, f.Err
+		case <-c.Ctx.Done():
+			var none T
+			return none, c.Ctx.Err()
+		}
+	}
+}
+
+// Within waits for work that cannot be interrupted, such as a system call on a
+// hung file system, and abandons it after the timeout.
+func Within[T any](ctx context.Context, timeout time.Duration, work func() (T, error)) (T, error) {
+	done := make(chan Outcome[T], 1)
+	go func() {
+		value, err := work()
+		done <- Outcome[T]{value, err}
+	}()
+	var none T
+	select {
+	case o := <-done:
+		return o.Value, o.Err
+	case <-time.After(timeout):
+		return none, Unavailable(noAnswer(timeout))
+	case <-ctx.Done():
+		return none, ctx.Err()
+	}
+}
+
+// An Outcome carries a function's results from one goroutine to another.
+type Outcome[T any] struct {
+	Value T
+	Err   error
+}

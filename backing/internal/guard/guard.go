@@ -1,0 +1,225 @@
+// Package guard runs the operations of a source: their retries and deadlines,
+// and the verdict that the source is down.
+package guard
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/emberfs/emberfs/backing/internal/contract"
+)
+
+const (
+	maxProbeLife = 30 * time.Second       // bounds the probes in flight
+	minSilence   = 100 * time.Millisecond // a shorter wait is just a round trip
+)
+
+var (
+	epoch     = time.Now()
+	ErrClosed = errors.New("it was closed")
+)
+
+// Clock reads a monotonic time that fits an atomic integer.
+func Clock() int64 { return int64(time.Since(epoch)) }
+
+func since(t int64) time.Duration { return time.Duration(Clock() - t) }
+
+// A Guard keeps the health of one source, and runs its calls (see call.go).
+//
+// The source is down once it has been silent for the timeout. Probes start
+// long before that, and an answer to one ends the silence, so a single stalled
+// file never takes down a source that works.
+type Guard struct {
+	timeout time.Duration
+	Stall   time.Duration // a request that has been still this long is replaced
+	Beat    time.Duration // the time between probes
+	Log     *slog.Logger
+	probe   func(*Call) error // one cheap request; any error but a transient one is an answer
+
+	closed context.Context
+	Close  context.CancelFunc
+	wake   chan struct{} // tells watch that calls are waiting
+
+	Requests, Bytes          atomic.Int64 // counted by the source
+	errors, latency, answers atomic.Int64
+
+	quietSince atomic.Int64 // the last good reply, or the end of the last idle spell
+	troubled   atomic.Bool  // a call has gone unanswered since then; written under mu
+
+	mu    sync.Mutex // guards the fields below
+	calls int
+	down  error // why the source is down, or nil
+	cause error // the last failure of this silence
+}
+
+// Options are what a guard takes from those of its source.
+type Options struct {
+	Timeout time.Duration
+	Log     *slog.Logger
+}
+
+func New(o Options, id string, probe func(*Call) error) *Guard {
+	g := &Guard{
+		timeout: o.Timeout,
+		Stall:   max(min(2*time.Second, o.Timeout/3), time.Millisecond),
+		Beat:    max(min(time.Second, o.Timeout/4), time.Millisecond),
+		Log:     o.Log.With("source", id),
+		probe:   probe,
+		wake:    make(chan struct{}, 1),
+	}
+	g.closed, g.Close = context.WithCancel(context.Background())
+	go g.watch()
+	return g
+}
+
+func (g *Guard) Health() contract.Health {
+	h := contract.Health{
+		Requests: g.Requests.Load(), Errors: g.errors.Load(), Bytes: g.Bytes.Load(),
+		Latency: time.Duration(g.latency.Load()), Answers: g.answers.Load(),
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	h.Down = g.down != nil
+	if silence := g.silence(); silence >= minSilence || h.Down {
+		h.Silence = silence
+	}
+	return h
+}
+
+// idle reports whether no reply is awaited. The caller holds mu.
+func (g *Guard) idle() bool { return g.calls == 0 && !g.troubled.Load() }
+
+// silence is how long a good reply has been awaited. The caller holds mu.
+func (g *Guard) silence() time.Duration {
+	if g.idle() {
+		return 0
+	}
+	return since(g.quietSince.Load())
+}
+
+// Answered counts a reply, good or bad, to a request that was sent at start.
+func (g *Guard) Answered(start int64) {
+	g.answers.Add(1)
+	g.latency.Add(int64(since(start)))
+}
+
+// Heard records a good reply, which ends a silence and an outage.
+func (g *Guard) Heard() {
+	g.quietSince.Store(Clock())
+	if !g.troubled.Load() {
+		return
+	}
+	g.mu.Lock()
+	wasDown := g.down != nil
+	g.down, g.cause = nil, nil
+	g.troubled.Store(false)
+	g.mu.Unlock()
+	if wasDown {
+		g.Log.Info("the source answers again")
+	}
+}
+
+// Suspect keeps the silence running, and the probes with it, after the calls
+// have ended. The cause is nil if there was no reply at all.
+func (g *Guard) Suspect(cause error) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.troubled.Store(true)
+	if cause != nil {
+		g.cause = cause
+	}
+}
+
+// enter and leave bracket a call.
+func (g *Guard) enter() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.idle() {
+		g.quietSince.Store(Clock())
+		g.rouse()
+	}
+	g.calls++
+}
+
+func (g *Guard) leave() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.calls--
+}
+
+func (g *Guard) rouse() {
+	select {
+	case g.wake <- struct{}{}:
+	default:
+	}
+}
+
+// refusal returns the error that calls get at once, if there is one.
+func (g *Guard) refusal() error {
+	if g.closed.Err() != nil {
+		return Unavailable(ErrClosed)
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.down
+}
+
+// Judge declares the source down if it has been silent for the limit.
+func (g *Guard) Judge(limit time.Duration) {
+	g.mu.Lock()
+	falls := g.down == nil && g.silence() >= limit
+	cause := g.cause
+	if falls {
+		if cause == nil {
+			cause = noAnswer(g.timeout)
+		}
+		g.down = Unavailable(cause)
+		g.troubled.Store(true)
+		g.rouse()
+	}
+	g.mu.Unlock()
+	if falls {
+		g.Log.Warn("the source is down; what is cached may be stale", "cause", cause.Error())
+	}
+}
+
+// watch probes a silent source until the guard is closed. It sleeps while the source is idle.
+func (g *Guard) watch() {
+	for {
+		g.mu.Lock()
+		idle, silence := g.idle(), g.silence()
+		g.mu.Unlock()
+		var wake <-chan struct{}
+		var tick <-chan time.Time
+		switch {
+		case idle:
+			wake = g.wake
+		case silence < g.Beat:
+			tick = time.After(g.Beat - silence)
+		default:
+			g.Judge(g.timeout)
+			go g.probeOnce()
+			tick = time.After(g.Beat)
+		}
+		select {
+		case <-wake:
+		case <-tick:
+		case <-g.closed.Done():
+			return
+		}
+	}
+}
+
+// probeOnce may overlap with others: an old probe gives a slow source time to
+// answer, and a new one finds a source that has just come back.
+func (g *Guard) probeOnce() {
+	ctx, cancel := context.WithTimeout(g.closed, min(g.timeout, maxProbeLife))
+	defer cancel()
+	if err := g.probe(g.NewCall(ctx)); ctx.Err() == nil && !IsTransient(err) {
+		g.Heard()
+	}
+}

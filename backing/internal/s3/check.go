@@ -1,0 +1,86 @@
+package s3
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+	"syscall"
+
+	"github.com/emberfs/emberfs/backing/internal/contract"
+	"github.com/emberfs/emberfs/backing/internal/guard"
+)
+
+// s3Anchor says no more than that the source has been found before.
+const s3Anchor = "s3"
+
+// Check lists one key.
+func (s *Source) Check(ctx context.Context, earlier string) (string, error) {
+	var last error // of the last attempt that ran to its end
+	err := s.guard.Check(ctx, func(c *guard.Call) error {
+		_, err := s.firstKey(c, s.prefix)
+		if c.Ctx.Err() == nil {
+			last = err
+		}
+		if cause := misconfiguration(err, earlier != "", c.Failures.Load()); cause != nil {
+			return cause
+		}
+		return err
+	})
+	refusal, bucket := refusalIn(err), s.client.bucket
+	switch {
+	case err == nil, errors.Is(err, syscall.ENOENT) && (s.prefix == "" || earlier != ""):
+		s.rootListable.Store(true)
+		return s3Anchor, nil
+	case errors.Is(err, syscall.ENOENT):
+		return "", s.explainEmptyPrefix(ctx)
+	case isDenied(err):
+		// S3 gives the same reply whether or not objects can be read.
+		s.guard.Log.Warn("listing is denied, so files can only be opened by name; if none opens, check the credentials, s3:ListBucket and --requester-pays")
+		return s3Anchor, nil
+	case errors.Is(err, contract.ErrUnavailable) && refusalIn(last).status == http.StatusNotFound:
+		return earlier, fmt.Errorf("%w; check that --endpoint is the address of an S3 API", err)
+	case errors.Is(err, contract.ErrUnavailable):
+		return earlier, fmt.Errorf("%w; check the network and --endpoint", err)
+	case refusal.Code == "NoSuchBucket":
+		return "", contract.Failf(syscall.ENOENT, "there is no bucket %q at %s: check its name and --endpoint", bucket, s.client.route.Load().base.Host)
+	case refusal.badKeys():
+		return "", contract.Failf(syscall.EACCES, "the store refuses the credentials (%s): check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or --profile, or use --anonymous for a public bucket", refusal.Code)
+	case refusal.status != 0 && errors.Is(err, syscall.EACCES):
+		return "", fmt.Errorf("bucket %q is closed to us (%w): check the credentials and any proxy", bucket, err)
+	case refusal.status != 0:
+		return "", fmt.Errorf("cannot use bucket %q (%w): check its name, --region and --endpoint", bucket, err)
+	default:
+		return "", err
+	}
+}
+
+// misconfiguration picks out the failures that a running mount waits out, but
+// that are far more likely to be a mistake when they come first.
+func misconfiguration(err error, foundBefore bool, failures int32) error {
+	if e, ok := errors.AsType[*credentialsError](err); ok && (!e.unreachable || !foundBefore) {
+		return contract.Failf(syscall.EACCES, "%v; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, choose a --profile, or use --anonymous for a public bucket", e)
+	}
+	if refusalIn(err).expired() && failures >= 3 {
+		return contract.Failf(syscall.EACCES, "the AWS credentials have expired: renew them, for example with aws sso login")
+	}
+	if _, ok := errors.AsType[tls.RecordHeaderError](err); ok {
+		return contract.Failf(syscall.EPROTO, "the endpoint does not speak HTTPS: write it with http://")
+	}
+	if e, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
+		return contract.Failf(syscall.EPROTO, "the endpoint's certificate is not trusted (%s): check --endpoint, or set AWS_CA_BUNDLE to its authority's certificate", oneLine(e.Err))
+	}
+	return nil
+}
+
+// explainEmptyPrefix refuses a prefix that has never held a key: it is a typo
+// more often than a folder that is yet to be filled.
+func (s *Source) explainEmptyPrefix(ctx context.Context) error {
+	key := strings.TrimSuffix(s.prefix, "/")
+	if _, err := guard.Retry(ctx, s.guard, func(c *guard.Call) (s3Object, error) { return s.head(c, key) }); err == nil {
+		return contract.Failf(syscall.ENOTDIR, "%q in bucket %q is a file: mount the folder that holds it", key, s.client.bucket)
+	}
+	return contract.Failf(syscall.ENOENT, "bucket %q has no key that starts with %q: check the prefix and its case, or put a key there first", s.client.bucket, s.prefix)
+}

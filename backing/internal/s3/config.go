@@ -1,0 +1,174 @@
+package s3
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"net/url"
+	"regexp"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
+	"github.com/aws/aws-sdk-go-v2/config"
+	"github.com/aws/aws-sdk-go-v2/credentials/processcreds"
+	"github.com/aws/aws-sdk-go-v2/feature/ec2/imds"
+	"github.com/aws/smithy-go"
+	"github.com/aws/smithy-go/logging"
+
+	"github.com/emberfs/emberfs/backing/internal/contract"
+	"github.com/emberfs/emberfs/backing/internal/guard"
+)
+
+const (
+	// Any region will do at first: S3 names the right one in its refusal.
+	defaultRegion = "us-east-1"
+	// Enough for every read in flight to find its connection again.
+	idleConnections = 256
+	// Credentials are renewed this long before they expire.
+	expiryMargin = time.Minute
+)
+
+var bucketName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._:-]*$`)
+
+// parseBucket splits what follows "s3://". The prefix is empty or ends in "/".
+func parseBucket(location string) (bucket, prefix string, err error) {
+	bucket, prefix, _ = strings.Cut(strings.TrimSpace(location), "/")
+	switch {
+	case strings.Contains(bucket, "@"), strings.Contains(bucket, ":") && strings.Contains(prefix, "@"):
+		return "", "", contract.Failf(syscall.EINVAL, "an s3:// source cannot hold keys: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or use --profile")
+	case !bucketName.MatchString(bucket):
+		return "", "", contract.Failf(syscall.EINVAL, "%q is not a bucket name: write the source as s3://bucket[/prefix]", bucket)
+	case strings.HasPrefix(bucket, "arn:"):
+		return "", "", contract.Failf(syscall.EINVAL, "an ARN cannot be a source: give the bucket's name or the access point's alias")
+	}
+	if prefix = strings.Trim(prefix, "/"); prefix != "" {
+		prefix += "/"
+	}
+	return bucket, prefix, nil
+}
+
+// parseEndpoint returns one spelling for each endpoint. Without a scheme it is
+// HTTPS, except on loopback. Errors do not repeat the text, which may hold a password.
+func parseEndpoint(text string) (string, error) {
+	text = strings.TrimSpace(text)
+	bare := !strings.Contains(text, "://")
+	if bare {
+		text = "https://" + text
+	}
+	u, err := url.Parse(text)
+	if err != nil || u.Hostname() == "" || u.Scheme != "http" && u.Scheme != "https" || u.User != nil || u.RawQuery != "" || u.Fragment != "" {
+		return "", contract.Failf(syscall.EINVAL, "the endpoint is not a plain HTTP address: write it as https://host[:port], without keys or a query")
+	}
+	u.Host = strings.ToLower(u.Host)
+	if bare && u.Port() != "443" && (u.Hostname() == "localhost" || net.ParseIP(u.Hostname()).IsLoopback()) {
+		u.Scheme = "http"
+	}
+	u.Host = strings.TrimSuffix(u.Host, map[string]string{"http": ":80", "https": ":443"}[u.Scheme])
+	return strings.TrimRight(u.String(), "/"), nil
+}
+
+// loadAWSConfig reads the environment and the shared files.
+func loadAWSConfig(ctx context.Context, o Options) (aws.Config, error) {
+	options := []func(*config.LoadOptions) error{
+		config.WithRegion(strings.ToLower(strings.TrimSpace(o.Region))),
+		config.WithDefaultRegion(defaultRegion),
+		config.WithSharedConfigProfile(strings.TrimSpace(o.Profile)),
+		config.WithDefaultsMode(aws.DefaultsModeLegacy), // "auto" would ask the instance metadata service
+		config.WithLogger(logging.Nop{}),
+		config.WithCredentialsCacheOptions(func(c *aws.CredentialsCacheOptions) { c.ExpiryWindow = expiryMargin }),
+	}
+	if o.Anonymous {
+		options = append(options, config.WithCredentialsProvider(aws.AnonymousCredentials{}))
+	}
+	cfg, err := guard.Within(ctx, o.Timeout, func() (aws.Config, error) { return config.LoadDefaultConfig(ctx, options...) })
+	if missing, ok := errors.AsType[config.SharedConfigProfileNotExistError](err); ok {
+		return cfg, contract.Failf(syscall.EINVAL, "there is no AWS profile %q: check --profile and AWS_PROFILE against ~/.aws/config", missing.Profile)
+	}
+	if err != nil && ctx.Err() == nil {
+		return cfg, contract.Failf(syscall.EINVAL, "cannot load the AWS configuration (%s): check ~/.aws and the AWS_* variables", oneLine(err))
+	}
+	return cfg, err
+}
+
+// newTransport starts from the SDK's transport, for its proxy and CA settings.
+func newTransport(cfg aws.Config) *http.Transport {
+	client, ok := cfg.HTTPClient.(*awshttp.BuildableClient)
+	if !ok {
+		client = awshttp.NewBuildableClient()
+	}
+	t := client.GetTransport()
+	t.MaxIdleConns, t.MaxIdleConnsPerHost = idleConnections, idleConnections
+	t.DisableCompression = true
+	t.MaxResponseHeaderBytes = 64 << 10
+	t.TLSHandshakeTimeout = 0 // the call's timeout covers it
+	// HTTP/2 would squeeze all reads through one connection.
+	t.ForceAttemptHTTP2, t.TLSNextProto = false, nil
+	t.Protocols = new(http.Protocols)
+	t.Protocols.SetHTTP1(true)
+	if t.TLSClientConfig != nil {
+		t.TLSClientConfig.NextProtos = nil
+	}
+	return t
+}
+
+// A keyring supplies credentials from the SDK's chain, which renews those that
+// carry an expiry time.
+type keyring struct {
+	options Options
+	config  atomic.Pointer[aws.Config]
+
+	mu       sync.Mutex // held during a reload; guards reloaded
+	reloaded time.Time
+}
+
+// A credentialsError means that the chain gave no credentials.
+type credentialsError struct {
+	reason      string
+	unreachable bool // a credentials service did not answer
+}
+
+func (e *credentialsError) Error() string { return "no AWS credentials: " + e.reason }
+
+func (k *keyring) get(ctx context.Context) (aws.Credentials, error) {
+	credentials, err := k.config.Load().Credentials.Retrieve(ctx)
+	if err == nil {
+		return credentials, nil
+	}
+	problem := &credentialsError{reason: oneLine(err)}
+	_, problem.unreachable = errors.AsType[net.Error](err)
+	if op, ok := errors.AsType[*smithy.OperationError](err); ok && op.ServiceID == imds.ServiceID {
+		problem = &credentialsError{reason: "none in the environment, the profile or the instance's role"}
+	}
+	if _, ok := errors.AsType[*processcreds.ProviderError](err); ok {
+		// The SDK's message quotes the command's output, keys and all.
+		problem = &credentialsError{reason: "the profile's credential_process failed or printed no valid JSON"}
+	}
+	return credentials, guard.Transient{Err: problem}
+}
+
+// reload drops the credentials after S3 has refused them. It builds the whole
+// chain anew, since the SDK reads a credentials file only once. Of a crowd of
+// refused requests, one does the work.
+func (k *keyring) reload(ctx context.Context) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if time.Since(k.reloaded) < min(time.Second, k.options.Timeout/4) {
+		return
+	}
+	// A file that is being rewritten may not load; the next refusal tries again.
+	if cfg, err := loadAWSConfig(context.WithoutCancel(ctx), k.options); err == nil {
+		k.config.Store(&cfg)
+	}
+	k.reloaded = time.Now()
+}
+
+func oneLine(err error) string {
+	return fmt.Sprintf("%.400s", strings.Join(strings.Fields(err.Error()), " "))
+}
