@@ -57,8 +57,8 @@ type Range = contract.Range
 type Traits = contract.Traits
 
 // Health is what a source has seen since it was opened: the counts of its
-// Requests, Errors, Bytes and Answers, their summed Latency, the Silence for
-// which calls have gone without a good reply, and whether it is Down.
+// Requests, SecondRequests, Errors, Bytes and Answers, their summed Latency, the
+// Silence for which calls have gone without a good reply, and whether it is Down.
 type Health = contract.Health
 
 // A Source is safe for concurrent use. Each call retries by itself, and

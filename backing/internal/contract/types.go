@@ -52,6 +52,8 @@ type Health struct {
 	Bytes    int64         // file bytes received
 	Latency  time.Duration // summed over Answers, each until its first byte
 	Answers  int64         // requests that got a reply
+	// SecondRequests are those of the Requests that were sent beside a straggler.
+	SecondRequests int64
 	// Silence is how long calls have been waiting or failing without a single
 	// good reply. It is 0 on a source that is idle or making progress.
 	Silence time.Duration
