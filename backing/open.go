@@ -8,9 +8,12 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/jonboulle/clockwork"
+
 	"github.com/emberfs/emberfs/backing/internal/contract"
 	"github.com/emberfs/emberfs/backing/internal/dir"
 	"github.com/emberfs/emberfs/backing/internal/s3"
+	"github.com/emberfs/emberfs/internal/budget"
 )
 
 const defaultTimeout = 30 * time.Second
@@ -32,6 +35,10 @@ type Options struct {
 
 	// Log receives outages and one-time warnings. Nil discards them.
 	Log *slog.Logger
+	// Budget bounds the requests, connections and memory. The zero value is that of a small mount.
+	Budget budget.Budget
+	// Clock runs the timers. Nil means the real one.
+	Clock clockwork.Clock
 }
 
 var urlScheme = regexp.MustCompile(`^\s*([A-Za-z][A-Za-z0-9+.-]*)://`)
@@ -45,14 +52,18 @@ func Open(ctx context.Context, source string, o Options) (Source, error) {
 	if o.Log == nil {
 		o.Log = slog.New(slog.DiscardHandler)
 	}
+	if o.Clock == nil {
+		o.Clock = clockwork.NewRealClock()
+	}
+	o.Budget = o.Budget.OrDefault(0, 0)
 	switch match := urlScheme.FindStringSubmatch(source); {
 	case source == "":
 		return nil, contract.Failf(syscall.EINVAL, "the source is empty: give a directory or s3://bucket[/prefix]")
 	case match == nil:
-		return opened(dir.Open(ctx, source, dir.Options{Timeout: o.Timeout, Log: o.Log, Covered: o.Covered}))
+		return opened(dir.Open(ctx, source, dir.Options{Timeout: o.Timeout, Log: o.Log, Clock: o.Clock, Budget: o.Budget, Covered: o.Covered}))
 	case strings.EqualFold(match[1], "s3"):
 		return opened(s3.Open(ctx, source[len(match[0]):], s3.Options{
-			Timeout: o.Timeout, Log: o.Log,
+			Timeout: o.Timeout, Log: o.Log, Clock: o.Clock, Budget: o.Budget,
 			Endpoint: o.Endpoint, Region: o.Region, Profile: o.Profile,
 			Anonymous: o.Anonymous, RequesterPays: o.RequesterPays,
 		}))

@@ -12,10 +12,12 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/jonboulle/clockwork"
 	"golang.org/x/sys/unix"
 
 	"github.com/emberfs/emberfs/backing/internal/contract"
 	"github.com/emberfs/emberfs/backing/internal/guard"
+	"github.com/emberfs/emberfs/internal/budget"
 )
 
 // A Source serves a directory tree. Each call opens the root anew, so it
@@ -39,6 +41,8 @@ type Source struct {
 type Options struct {
 	Timeout time.Duration
 	Log     *slog.Logger
+	Clock   clockwork.Clock
+	Budget  budget.Budget
 	Covered bool
 }
 
@@ -54,7 +58,7 @@ func Open(ctx context.Context, source string, o Options) (*Source, error) {
 	d := &Source{path: filepath.Clean(source), openat2: hasOpenat2()}
 	if o.Covered {
 		var err error
-		d.pinned, err = guard.Within(ctx, o.Timeout, func() (*os.File, error) {
+		d.pinned, err = guard.Within(ctx, o.Clock, o.Timeout, func() (*os.File, error) {
 			fd, err := openAt(unix.AT_FDCWD, d.path, unix.O_PATH|unix.O_DIRECTORY)
 			if err != nil {
 				return nil, d.explain(err)
@@ -68,7 +72,7 @@ func Open(ctx context.Context, source string, o Options) (*Source, error) {
 	d.threads.Store(newThreadPool(d.mountsOnPath()))
 	d.readStep.Store(firstReadStep)
 	d.handles.dispose = d.closeLater
-	d.guard = guard.New(guard.Options{Timeout: o.Timeout, Log: o.Log}, d.path, d.probe)
+	d.guard = guard.New(guard.Options{Timeout: o.Timeout, Log: o.Log, Clock: o.Clock}, d.path, d.probe)
 	return d, nil
 }
 

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jonboulle/clockwork"
 	"golang.org/x/sys/unix"
 
 	"github.com/emberfs/emberfs/backing/internal/contract"
@@ -261,7 +262,7 @@ func TestDirCheck(t *testing.T) {
 	}
 	_, err := open(t, dir+"/f", Options{}).Check(t.Context(), "")
 	trial.WantAdvice(t, err, "not a directory")
-	_, err = Open(t.Context(), dir+"/none", Options{Timeout: trial.Patient, Covered: true})
+	_, err = Open(t.Context(), dir+"/none", Options{Timeout: trial.Patient, Clock: clockwork.NewRealClock(), Covered: true})
 	trial.WantAdvice(t, err, "does not exist")
 	if got := trial.Check(t, open(t, dir, Options{}), "nfs4 /moved/for/good"); got != anchor {
 		t.Errorf("a folder with content has the anchor %q, want %q", got, anchor)
@@ -312,6 +313,10 @@ func open(t testing.TB, source string, o Options) *Source {
 	if o.Timeout == 0 {
 		o.Timeout = trial.Patient
 	}
+	if o.Clock == nil {
+		o.Clock = clockwork.NewRealClock()
+	}
+	o.Budget = o.Budget.OrDefault(0, 0)
 	if o.Log == nil {
 		o.Log = slog.New(slog.DiscardHandler)
 	}

@@ -48,7 +48,7 @@ func offThread[T any](d *Source, c *guard.Call, path string, work func() (T, err
 		return none, c.Ctx.Err()
 	}
 	c.Guard.Requests.Add(1)
-	start := guard.Clock()
+	start := c.Guard.Now()
 	done := make(chan guard.Outcome[T], 1)
 	go func() {
 		value, err := work()

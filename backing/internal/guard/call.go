@@ -8,6 +8,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/jonboulle/clockwork"
+
 	"github.com/emberfs/emberfs/backing/internal/contract"
 )
 
@@ -34,30 +36,30 @@ type Call struct {
 
 func (g *Guard) NewCall(ctx context.Context) *Call {
 	c := &Call{Ctx: ctx, Guard: g}
-	c.movedAt.Store(Clock())
+	c.movedAt.Store(g.Now())
 	c.advancedAt.Store(c.movedAt.Load())
 	return c
 }
 
-func (c *Call) Moved() { c.movedAt.Store(Clock()) }
+func (c *Call) Moved() { c.movedAt.Store(c.Guard.Now()) }
 
 func (c *Call) Advanced() {
 	c.Guard.Heard()
 	c.Moved()
-	c.advancedAt.Store(Clock())
+	c.advancedAt.Store(c.Guard.Now())
 	c.Failures.Store(0)
 }
 
 // WhenStill runs act once the call has not moved for the limit, unless stop is called first.
 func (c *Call) WhenStill(limit time.Duration, act func()) (stop func()) {
 	var stopped atomic.Bool
-	var timer atomic.Pointer[time.Timer]
+	var timer atomic.Pointer[clockwork.Timer]
 	var look func()
 	look = func() {
-		switch left := limit - since(c.movedAt.Load()); {
+		switch left := limit - c.Guard.since(c.movedAt.Load()); {
 		case stopped.Load():
 		case left > 0:
-			timer.Store(time.AfterFunc(left, look))
+			timer.Store(new(c.Guard.Clock.AfterFunc(left, look)))
 		default:
 			act()
 		}
@@ -66,7 +68,7 @@ func (c *Call) WhenStill(limit time.Duration, act func()) (stop func()) {
 	return func() {
 		stopped.Store(true)
 		if t := timer.Load(); t != nil {
-			t.Stop()
+			(*t).Stop()
 		}
 	}
 }
@@ -118,7 +120,7 @@ func (g *Guard) run(caller context.Context, patience time.Duration, attempt func
 		g.errors.Add(1)
 		g.Suspect(cause)
 		c.movedAt.Store(c.advancedAt.Load())
-		left := patience - since(c.advancedAt.Load())
+		left := patience - g.since(c.advancedAt.Load())
 		if left <= 0 || g.refusal() != nil {
 			break
 		}
@@ -127,12 +129,12 @@ func (g *Guard) run(caller context.Context, patience time.Duration, attempt func
 			pause = min(pause, left)
 		}
 		select {
-		case <-time.After(pause):
+		case <-g.Clock.After(pause):
 		case <-ctx.Done():
 		}
 	}
 
-	if since(g.quietSince.Load()) >= g.Beat {
+	if g.since(g.quietSince.Load()) >= g.Beat {
 		g.Suspect(nil)
 	}
 	switch {
@@ -176,8 +178,8 @@ func Race[T any](c *Call, try func(context.Context) (T, error)) (T, error) {
 	finished, over := make(chan finish), make(chan struct{})
 	defer close(over)
 	var runners []context.CancelFunc
-	for wait, began := time.Duration(0), Clock(); ; {
-		still := since(max(began, c.movedAt.Load()))
+	for wait, began := time.Duration(0), c.Guard.Now(); ; {
+		still := c.Guard.since(max(began, c.movedAt.Load()))
 		if still >= wait {
 			ctx, cancel := context.WithCancel(c.Ctx)
 			runner := len(runners)
@@ -189,10 +191,10 @@ func Race[T any](c *Call, try func(context.Context) (T, error)) (T, error) {
 				case <-over:
 				}
 			}()
-			wait, began, still = c.Guard.Stall<<max(runner-1, 0), Clock(), 0
+			wait, began, still = c.Guard.Stall<<max(runner-1, 0), c.Guard.Now(), 0
 		}
 		select {
-		case <-time.After(wait - still):
+		case <-c.Guard.Clock.After(wait - still):
 		case f := <-finished:
 			for i, cancel := range runners {
 				if i != f.runner {
@@ -209,7 +211,7 @@ func Race[T any](c *Call, try func(context.Context) (T, error)) (T, error) {
 
 // Within waits for work that cannot be interrupted, such as a system call on a
 // hung file system, and abandons it after the timeout.
-func Within[T any](ctx context.Context, timeout time.Duration, work func() (T, error)) (T, error) {
+func Within[T any](ctx context.Context, clock clockwork.Clock, timeout time.Duration, work func() (T, error)) (T, error) {
 	done := make(chan Outcome[T], 1)
 	go func() {
 		value, err := work()
@@ -219,7 +221,7 @@ func Within[T any](ctx context.Context, timeout time.Duration, work func() (T, e
 	select {
 	case o := <-done:
 		return o.Value, o.Err
-	case <-time.After(timeout):
+	case <-clock.After(timeout):
 		return none, Unavailable(noAnswer(timeout))
 	case <-ctx.Done():
 		return none, ctx.Err()

@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/jonboulle/clockwork"
+
 	"github.com/emberfs/emberfs/backing/internal/contract"
 )
 
@@ -18,15 +20,8 @@ const (
 	minSilence   = 100 * time.Millisecond // a shorter wait is just a round trip
 )
 
-var (
-	epoch     = time.Now()
-	ErrClosed = errors.New("it was closed")
-)
-
-// Clock reads a monotonic time that fits an atomic integer.
-func Clock() int64 { return int64(time.Since(epoch)) }
-
-func since(t int64) time.Duration { return time.Duration(Clock() - t) }
+// ErrClosed is why calls fail after Close.
+var ErrClosed = errors.New("it was closed")
 
 // A Guard keeps the health of one source, and runs its calls (see call.go).
 //
@@ -34,6 +29,8 @@ func since(t int64) time.Duration { return time.Duration(Clock() - t) }
 // long before that, and an answer to one ends the silence, so a single stalled
 // file never takes down a source that works.
 type Guard struct {
+	Clock   clockwork.Clock
+	epoch   time.Time
 	timeout time.Duration
 	Stall   time.Duration // a request that has been still this long is replaced
 	Beat    time.Duration // the time between probes
@@ -60,10 +57,16 @@ type Guard struct {
 type Options struct {
 	Timeout time.Duration
 	Log     *slog.Logger
+	Clock   clockwork.Clock // nil means the real one
 }
 
 func New(o Options, id string, probe func(*Call) error) *Guard {
+	if o.Clock == nil {
+		o.Clock = clockwork.NewRealClock()
+	}
 	g := &Guard{
+		Clock:   o.Clock,
+		epoch:   o.Clock.Now(),
 		timeout: o.Timeout,
 		Stall:   max(min(2*time.Second, o.Timeout/3), time.Millisecond),
 		Beat:    max(min(time.Second, o.Timeout/4), time.Millisecond),
@@ -75,6 +78,11 @@ func New(o Options, id string, probe func(*Call) error) *Guard {
 	go g.watch()
 	return g
 }
+
+// Now reads a monotonic time that fits an atomic integer.
+func (g *Guard) Now() int64 { return int64(g.Clock.Since(g.epoch)) }
+
+func (g *Guard) since(t int64) time.Duration { return time.Duration(g.Now() - t) }
 
 func (g *Guard) Health() contract.Health {
 	h := contract.Health{
@@ -98,18 +106,18 @@ func (g *Guard) silence() time.Duration {
 	if g.idle() {
 		return 0
 	}
-	return since(g.quietSince.Load())
+	return g.since(g.quietSince.Load())
 }
 
 // Answered counts a reply, good or bad, to a request that was sent at start.
 func (g *Guard) Answered(start int64) {
 	g.answers.Add(1)
-	g.latency.Add(int64(since(start)))
+	g.latency.Add(int64(g.since(start)))
 }
 
 // Heard records a good reply, which ends a silence and an outage.
 func (g *Guard) Heard() {
-	g.quietSince.Store(Clock())
+	g.quietSince.Store(g.Now())
 	if !g.troubled.Load() {
 		return
 	}
@@ -139,7 +147,7 @@ func (g *Guard) enter() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.idle() {
-		g.quietSince.Store(Clock())
+		g.quietSince.Store(g.Now())
 		g.rouse()
 	}
 	g.calls++
@@ -199,11 +207,11 @@ func (g *Guard) watch() {
 		case idle:
 			wake = g.wake
 		case silence < g.Beat:
-			tick = time.After(g.Beat - silence)
+			tick = g.Clock.After(g.Beat - silence)
 		default:
 			g.Judge(g.timeout)
 			go g.probeOnce()
-			tick = time.After(g.Beat)
+			tick = g.Clock.After(g.Beat)
 		}
 		select {
 		case <-wake:
@@ -217,8 +225,9 @@ func (g *Guard) watch() {
 // probeOnce may overlap with others: an old probe gives a slow source time to
 // answer, and a new one finds a source that has just come back.
 func (g *Guard) probeOnce() {
-	ctx, cancel := context.WithTimeout(g.closed, min(g.timeout, maxProbeLife))
+	ctx, cancel := context.WithCancel(g.closed)
 	defer cancel()
+	defer g.Clock.AfterFunc(min(g.timeout, maxProbeLife), cancel).Stop()
 	if err := g.probe(g.NewCall(ctx)); ctx.Err() == nil && !IsTransient(err) {
 		g.Heard()
 	}

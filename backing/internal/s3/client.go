@@ -132,7 +132,7 @@ func (c *s3Client) send(ctx context.Context, g *guard.Guard, r s3Request) (*http
 		return nil, err
 	}
 	g.Requests.Add(1)
-	start := guard.Clock()
+	start := g.Now()
 	reply, err := c.transport.RoundTrip(request)
 	if err != nil {
 		if host := with.via.base.Host; !strings.Contains(err.Error(), host) {

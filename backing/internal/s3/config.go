@@ -87,7 +87,7 @@ func loadAWSConfig(ctx context.Context, o Options) (aws.Config, error) {
 	if o.Anonymous {
 		options = append(options, config.WithCredentialsProvider(aws.AnonymousCredentials{}))
 	}
-	cfg, err := guard.Within(ctx, o.Timeout, func() (aws.Config, error) { return config.LoadDefaultConfig(ctx, options...) })
+	cfg, err := guard.Within(ctx, o.Clock, o.Timeout, func() (aws.Config, error) { return config.LoadDefaultConfig(ctx, options...) })
 	if missing, ok := errors.AsType[config.SharedConfigProfileNotExistError](err); ok {
 		return cfg, contract.Failf(syscall.EINVAL, "there is no AWS profile %q: check --profile and AWS_PROFILE against ~/.aws/config", missing.Profile)
 	}

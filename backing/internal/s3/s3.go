@@ -14,8 +14,11 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/jonboulle/clockwork"
+
 	"github.com/emberfs/emberfs/backing/internal/contract"
 	"github.com/emberfs/emberfs/backing/internal/guard"
+	"github.com/emberfs/emberfs/internal/budget"
 )
 
 // headGrace is how long Stat waits for a HEAD that it no longer needs.
@@ -39,6 +42,8 @@ type Source struct {
 type Options struct {
 	Timeout time.Duration
 	Log     *slog.Logger
+	Clock   clockwork.Clock
+	Budget  budget.Budget
 
 	Endpoint, Region, Profile string
 	Anonymous, RequesterPays  bool
@@ -65,7 +70,7 @@ func Open(ctx context.Context, location string, o Options) (*Source, error) {
 	case strings.HasPrefix(region, "us-gov-"):
 		s.id += " in aws-us-gov"
 	}
-	s.guard = guard.New(guard.Options{Timeout: o.Timeout, Log: o.Log}, s.id, func(c *guard.Call) error {
+	s.guard = guard.New(guard.Options{Timeout: o.Timeout, Log: o.Log, Clock: o.Clock}, s.id, func(c *guard.Call) error {
 		_, err := s.fetchListing(c.Ctx, c, listRequest(s.prefix, 1, s3Cursor{}))
 		return err
 	})
@@ -157,7 +162,7 @@ func (s *Source) Stat(ctx context.Context, path string) (contract.Entry, error) 
 	if listErr == nil {
 		select { // a request that is cancelled costs its connection
 		case <-described:
-		case <-time.After(headGrace):
+		case <-s.guard.Clock.After(headGrace):
 		}
 		return s.folder(name), nil
 	}

@@ -17,6 +17,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jonboulle/clockwork"
+
 	"github.com/emberfs/emberfs/backing/internal/contract"
 	"github.com/emberfs/emberfs/backing/internal/trial"
 	"github.com/emberfs/emberfs/internal/doubles/s3test"
@@ -273,7 +275,7 @@ func TestAWSAddresses(t *testing.T) {
 		"plain":     "https://plain.s3.us-east-1.amazonaws.com/a%2Bb/c%20d",
 		"with.dots": "https://s3.us-east-1.amazonaws.com/with.dots/a%2Bb/c%20d",
 	} {
-		client, err := newS3Client(t.Context(), bucket, Options{Timeout: trial.Patient})
+		client, err := newS3Client(t.Context(), bucket, Options{Timeout: trial.Patient, Clock: clockwork.NewRealClock()})
 		trial.Must(t, err)
 		request, err := client.build(t.Context(), s3Request{method: http.MethodGet, key: "a+b/c d"}, signing{via: client.route.Load()})
 		trial.Must(t, err)
@@ -374,6 +376,10 @@ func open(t testing.TB, source string, o Options) *Source {
 	if o.Timeout == 0 {
 		o.Timeout = trial.Patient
 	}
+	if o.Clock == nil {
+		o.Clock = clockwork.NewRealClock()
+	}
+	o.Budget = o.Budget.OrDefault(0, 0)
 	if o.Log == nil {
 		o.Log = slog.New(slog.DiscardHandler)
 	}
