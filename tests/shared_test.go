@@ -45,7 +45,7 @@ func (r *rig) expectSharing(source, url string, tree files, flags ...string) (se
 func TestSecondMountReadsFromTheEngine(t *testing.T) {
 	const password = "open-sesame"
 	r, tree := newSerialRig(t).with("EMBERFS_SHARED_CACHE_PASSWORD="+password), sampleTree()
-	engine := redistest.Start(t, redistest.Options{Password: password, TLS: true})
+	engine := redistest.Start(t, redistest.Options{Password: password, TLS: redistest.NewCertificate(t, "127.0.0.1")})
 	src := r.bucket(tree)
 	m := r.expectSharing(src.name, engine.URL(), tree, "--metadata-ttl=0s", "--metrics-address=127.0.0.1:0", "--log-level=debug")
 	shown := m.stdout.String() + m.log() + m.metrics() + r.sh(`emberfs stats second; emberfs stats --json second`)

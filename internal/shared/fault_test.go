@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/redis/go-redis/v9"
+
 	"github.com/emberfs/emberfs/internal/doubles/redistest"
 )
 
@@ -195,4 +197,77 @@ func TestFlappingNodeIsLeftAloneForLonger(t *testing.T) {
 		h.restore(n, now)
 	}
 	m.wantOneWarning("AUTH ***")
+}
+
+func TestUnservedSlotsSpareTheNodes(t *testing.T) {
+	t.Parallel()
+	const blocks = 512
+	c, ctx := redistest.StartCluster(t, redistest.Options{}), t.Context()
+	early := open(t, c.URL(), "")
+	early.awaitService(1, blocks)
+	lost, id := int(c.Nodes[0].Client.DBSize(ctx).Val()), c.Nodes[0].Client.ClusterMyID(ctx).Val()
+	c.Nodes[0].Kill()
+	for _, s := range c.Nodes[1:] {
+		must(t, s.Client.ClusterForget(ctx, id).Err())
+	}
+	late := open(t, c.URL(), "")
+	for _, m := range []*machine{early, late, early, late} {
+		if n := m.readFile(1, blocks, 1); n != lost || lost == 0 || m.Stats().Reachable {
+			t.Errorf("fetched %d, and the forgotten node held %d: %+v", n, lost, m.Stats())
+		}
+	}
+	late.wantOneWarning("not served")
+
+	// A node that fails while it is asked for such a key comes back all the same.
+	orphan := late.health.due(time.Now().Add(time.Hour))[late.health.node(nowhere)]
+	n := late.health.node(c.Nodes[1].Addr)
+	late.health.fail(n, orphan, errSlow, time.Now())
+	eventually(t, "the node is back in use", func() bool { up, _ := late.health.state(n); return up })
+}
+
+func TestRedirectionToADeadNodeSparesTheOneAsked(t *testing.T) {
+	t.Parallel()
+	c := redistest.StartCluster(t, redistest.Options{})
+	m := open(t, c.URL(), "")
+	m.awaitService(1, 512)
+	name := c.Nodes[0].Client.RandomKey(t.Context()).Val()
+	c.Nodes[0].Kill()
+	asked := link{c.Nodes[1].Client, m.health.node(c.Nodes[1].Addr)} // as an old slot map would have it
+	cmd := headerCmd(t.Context(), name)
+	m.send(asked, headerExchange, []redis.Cmder{cmd})
+	if up, _ := m.health.state(asked.node); !up || cmd.Err() == nil {
+		t.Errorf("after %v the node that was asked is in use: %v", cmd.Err(), up)
+	}
+}
+
+func TestClosedIdleConnectionsAreNoOutage(t *testing.T) {
+	t.Parallel()
+	for _, certificate := range []*redistest.Certificate{nil, redistest.NewCertificate(t, "127.0.0.1")} {
+		s := redistest.Start(t, redistest.Options{TLS: certificate})
+		m := open(t, s.URL(), "")
+		m.awaitService(1, 200) // which fills the pool
+		must(t, s.Client.ClientKillByFilter(t.Context(), "type", "normal").Err())
+		if n := m.read(run(1, 0, 4)); n != 0 || m.logged() != "" {
+			t.Errorf("%s: fetched %d: %s", s.URL(), n, m.logged())
+		}
+	}
+}
+
+func TestClusterCertificateMayNameTheURLsHost(t *testing.T) {
+	t.Parallel()
+	certificate := redistest.NewCertificate(t, "localhost")
+	c := redistest.StartCluster(t, redistest.Options{TLS: certificate}) // its nodes announce 127.0.0.1
+	_, port, _ := strings.Cut(c.Nodes[0].Addr, ":")
+	m := open(t, "rediss://localhost:"+port+"?ca="+certificate.File, "")
+	m.awaitService(1, 200)
+	for url, cause := range map[string]string{
+		"rediss://127.0.0.1:" + port + "?ca=" + certificate.File:                              "127.0.0.1 because",
+		"rediss://localhost:" + port + "?ca=" + redistest.NewCertificate(t, "localhost").File: "unknown authority",
+	} {
+		m := open(t, url, "")
+		if n := m.read(run(1, 0, 4)); n != 4 {
+			t.Errorf("%s was trusted", url)
+		}
+		m.wantOneWarning(cause)
+	}
 }

@@ -34,8 +34,9 @@ const (
 	exchangeKinds
 )
 
-// A node is the circuit breaker for one server. health.mu guards all fields but gate.
+// A node is the circuit breaker for one server. health.mu guards all fields but the first two.
 type node struct {
+	addr string
 	gate chan struct{} // holds a token for each exchange by a Load
 
 	down      bool
@@ -63,13 +64,16 @@ type alarm struct {
 	warnedAt        time.Time
 }
 
+// nowhere is the address of the node that stands for all keys that have none.
+const nowhere = ""
+
 // health keeps track of which nodes may be used.
 type health struct {
 	log      *slog.Logger
 	password string // kept out of the log, as a server may quote a command in its error
 
 	mu              sync.Mutex
-	nodes           map[string]*node // by address; "" stands for keys that have no node
+	nodes           map[string]*node // by address
 	outage, refusal alarm
 }
 
@@ -92,7 +96,7 @@ func (h *health) node(addr string) *node {
 	defer h.mu.Unlock()
 	n := h.nodes[addr]
 	if n == nil {
-		n = &node{gate: make(chan struct{}, loadsPerNode)}
+		n = &node{addr: addr, gate: make(chan struct{}, loadsPerNode)}
 		h.nodes[addr] = n
 	}
 	return n

@@ -4,6 +4,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/jonboulle/clockwork"
 	"github.com/redis/go-redis/v9"
 
 	"github.com/emberfs/emberfs/policy"
@@ -25,6 +26,7 @@ type lease struct {
 
 // leases lists those that this mount holds.
 type leases struct {
+	clock clockwork.Clock
 	value string        // that stands in the engine for each of them
 	freed chan struct{} // wakes the keeper
 
@@ -35,14 +37,14 @@ type leases struct {
 func (l *leases) add(key policy.Key) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.held[key] = lease{renewAt: time.Now().Add(renewAfter)}
+	l.held[key] = lease{renewAt: l.clock.Now().Add(renewAfter)}
 }
 
 // freeIn has the lease on key, if there is one, freed within d.
 func (l *leases) freeIn(key policy.Key, d time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	at := time.Now().Add(d)
+	at := l.clock.Now().Add(d)
 	if held, ok := l.held[key]; ok && (held.freeAt.IsZero() || at.Before(held.freeAt)) {
 		held.freeAt = at
 		l.held[key] = held
@@ -79,26 +81,23 @@ func (l *leases) due(now time.Time, freeAll bool) map[policy.Key]time.Duration {
 
 // keepLeases renews and frees leases until the tier closes.
 func (t *Tier) keepLeases() {
-	tick := time.NewTicker(renewAfter / 2)
+	tick := t.clock.NewTicker(renewAfter / 2)
 	defer tick.Stop()
 	for {
 		select {
-		case <-tick.C:
+		case <-tick.Chan():
 		case <-t.leases.freed:
 		case <-t.ctx.Done():
 			return
 		}
-		t.updateLeases(t.leases.due(time.Now(), false))
+		t.updateLeases(t.leases.due(t.clock.Now(), false))
 	}
 }
 
 func (t *Tier) updateLeases(lifetimes map[policy.Key]time.Duration) {
-	var names []string
 	var cmds []redis.Cmder
 	for key, ttl := range lifetimes {
-		name := keyName(key)
-		names = append(names, name)
-		cmds = append(cmds, redis.NewIntCmd(t.ctx, "eval", setLeaseTTL, 1, name, t.leases.value, ttl.Milliseconds()))
+		cmds = append(cmds, redis.NewIntCmd(t.ctx, "eval", setLeaseTTL, 1, keyName(key), t.leases.value, ttl.Milliseconds()))
 	}
-	t.sendEach(headerExchange, names, cmds)
+	t.sendEach(headerExchange, cmds)
 }

@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jonboulle/clockwork"
+
 	"github.com/emberfs/emberfs/internal/doubles/redistest"
 	"github.com/emberfs/emberfs/policy"
 )
@@ -44,7 +46,6 @@ func TestLeases(t *testing.T) {
 		}, fetched: 4, takesLeases: true},
 		"closed holder": {then: func(holder *machine, _ func()) { _ = holder.Close() }, fetched: 4, takesLeases: true},
 		"dead holder":   {then: func(holder *machine, _ func()) { holder.cancel() }, fetched: 4, takesLeases: true},
-		"stuck holder":  {then: func(*machine, func()) {}, fetched: 4},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -64,6 +65,24 @@ func TestLeases(t *testing.T) {
 				t.Errorf("fetched %d, took the lease: %v", fetched, took)
 			}
 		})
+	}
+}
+
+func TestStuckHolderIsAwaitedForAWhile(t *testing.T) {
+	s, keys, clock := redistest.Start(t, redistest.Options{}), run(1, 0, 4), clockwork.NewFakeClock()
+	for _, key := range keys {
+		must(t, s.Client.Set(t.Context(), keyName(key), newLeaseValue(), 0).Err())
+	}
+	m := openWith(t, Options{URL: s.URL(), Clock: clock})
+	start, waited := clock.Now(), make(chan time.Duration, 1)
+	go m.Load(t.Context(), keys, nil, func([]int) { waited <- clock.Since(start) })
+	eventually(t, "it waits", func() bool { return m.Stats().LeaseWaits == 4 })
+	eventually(t, "it fetches", func() bool {
+		clock.Advance(slowExchange)
+		return len(waited) > 0
+	})
+	if d := <-waited; d < maxWait {
+		t.Errorf("gave up after %v", d)
 	}
 }
 
@@ -96,13 +115,14 @@ func TestLeaseUpdatesSpareWhatIsNotOurs(t *testing.T) {
 }
 
 func TestLeaseEndsIfNoStoreComes(t *testing.T) {
-	l, key := leases{held: map[policy.Key]lease{}}, policy.Key{}
+	clock := clockwork.NewFakeClock()
+	l, key := leases{clock: clock, held: map[policy.Key]lease{}}, policy.Key{}
 	l.add(key)
 	l.freeIn(key, time.Hour)
-	if ttl := l.due(time.Now().Add(time.Minute), false)[key]; ttl != leaseTTL {
+	if ttl := l.due(clock.Now().Add(time.Minute), false)[key]; ttl != leaseTTL {
 		t.Errorf("within the grace the lease got %v", ttl)
 	}
-	if ttl, ok := l.due(time.Now().Add(2*time.Hour), false)[key]; !ok || ttl != 0 || len(l.held) != 0 {
+	if ttl, ok := l.due(clock.Now().Add(2*time.Hour), false)[key]; !ok || ttl != 0 || len(l.held) != 0 {
 		t.Errorf("after the grace the lease got %v, %v", ttl, ok)
 	}
 }

@@ -25,7 +25,7 @@ func (t *Tier) linkTo(name string) (link, bool) {
 	}
 	client, err := e.route(t.ctx, name)
 	if err != nil { // the Cluster has no live master for this slot
-		t.health.fail(t.health.node(""), name, err, time.Now())
+		t.health.fail(t.health.node(nowhere), name, err, t.clock.Now())
 		return link{}, false
 	}
 	n := t.health.node(client.Options().Addr)
@@ -33,54 +33,62 @@ func (t *Tier) linkTo(name string) (link, bool) {
 	return link{client, n}, up
 }
 
-// send runs cmds, whose first concerns the key called name, and tells the breaker how it went.
+// send runs cmds, and tells the breaker how it went.
 // It uses the tier's context: a reader that gives up says nothing about the node.
-func (t *Tier) send(l link, kind exchangeKind, name string, cmds []redis.Cmder) {
-	start := time.Now()
-	t.engine.Load().exchange(t.ctx, l.client, cmds)
-	end := time.Now()
+func (t *Tier) send(l link, kind exchangeKind, cmds []redis.Cmder) {
+	took := t.engine.Load().exchange(t.ctx, l.client, cmds)
+	end := t.clock.Now()
 	if t.ctx.Err() != nil {
 		return
 	}
 	var failure, refusal error
 	for _, cmd := range cmds {
 		switch err := cmd.Err(); {
-		case err == nil, errors.Is(err, redis.Nil), hasCode(err, "WRONGTYPE"):
+		case isAnswer(err):
 		case cmd.Name() == "eval" && isReply(err): // without scripts, leases just run out
+		case isUnserved(err):
+			t.health.fail(t.health.node(nowhere), keyOf(cmd), err, end)
 		case cmd.Name() != "getrange" && isRefusal(err):
 			refusal = err
 		default:
 			failure = err
 		}
 	}
-	if failure == nil && t.health.tooSlow(l.node, kind, start, end) {
+	if failure == nil && t.health.tooSlow(l.node, kind, end.Add(-took), end) {
 		failure = errSlow
 	}
 	switch {
 	case failure != nil:
 		t.errors.Add(1)
-		t.health.fail(l.node, name, failure, end)
+		t.health.fail(l.node, keyOf(cmds[0]), failure, end)
 	case refusal != nil:
 		t.errors.Add(1)
 		t.health.refused(l.node, refusal, end)
 	}
 }
 
-// sendEach sends cmds[i], which concerns the key called names[i], with one
-// pipeline for each node, all at once. Those for a node out of use get errUnavailable.
-func (t *Tier) sendEach(kind exchangeKind, names []string, cmds []redis.Cmder) {
+// keyOf returns the name of the one key that a command of ours concerns.
+func keyOf(cmd redis.Cmder) string {
+	if cmd.Name() == "eval" {
+		return cmd.Args()[3].(string) // after the script and the number of keys
+	}
+	return cmd.Args()[1].(string)
+}
+
+// sendEach sends cmds with one pipeline for each node, all at once. Those for a
+// node out of use get errUnavailable.
+func (t *Tier) sendEach(kind exchangeKind, cmds []redis.Cmder) {
 	byLink := map[link][]redis.Cmder{}
-	sample := map[link]string{}
-	for i, name := range names {
-		if l, ok := t.linkTo(name); ok {
-			byLink[l], sample[l] = append(byLink[l], cmds[i]), name
+	for _, cmd := range cmds {
+		if l, ok := t.linkTo(keyOf(cmd)); ok {
+			byLink[l] = append(byLink[l], cmd)
 		} else {
-			cmds[i].SetErr(errUnavailable)
+			cmd.SetErr(errUnavailable)
 		}
 	}
 	var wg sync.WaitGroup
 	for l, cmds := range byLink {
-		wg.Go(func() { t.send(l, kind, sample[l], cmds) })
+		wg.Go(func() { t.send(l, kind, cmds) })
 	}
 	wg.Wait()
 }
@@ -91,9 +99,9 @@ var errUnavailable = errors.New("the node is out of use")
 func (t *Tier) watch() {
 	t.connect()
 	t.markStarted()
-	for sleep(t.ctx, probeTick) {
+	for t.sleep(t.ctx, probeTick) {
 		var wg sync.WaitGroup
-		for n, name := range t.health.due(time.Now()) {
+		for n, name := range t.health.due(t.clock.Now()) {
 			if t.engine.Load() == nil {
 				t.connect()
 			} else {
@@ -105,13 +113,13 @@ func (t *Tier) watch() {
 }
 
 func (t *Tier) connect() {
-	switch e, err := connect(t.ctx, t.target); {
+	switch e, err := connect(t.ctx, t.target, t.clock); {
 	case err == nil:
 		t.engine.Store(e)
-		t.health.restore(t.health.node(""), time.Now())
+		t.health.restore(t.health.node(nowhere), t.clock.Now())
 	case t.ctx.Err() == nil:
 		t.errors.Add(1)
-		t.health.fail(t.health.node(""), "", err, time.Now())
+		t.health.fail(t.health.node(nowhere), "", err, t.clock.Now())
 	}
 }
 
@@ -124,23 +132,34 @@ func (t *Tier) probe(n *node, name string) {
 	if err != nil {
 		return
 	}
-	for range 2 { // the first may have had to dial
-		cmd, start := headerCmd(t.ctx, name), time.Now()
-		e.exchange(t.ctx, client, []redis.Cmder{cmd})
-		if err := cmd.Err(); err != nil && !hasCode(err, "WRONGTYPE") {
-			return
-		}
-		if time.Since(start) <= slowExchange {
-			t.health.restore(n, time.Now())
-			return
-		}
+	err = t.answersPromptly(client, headerCmd(t.ctx, name))
+	if isUnserved(err) && n.addr != nowhere { // then that key cannot speak for n
+		own := newClient(t.target, n.addr)
+		defer func() { _ = own.Close() }()
+		err = t.answersPromptly(own, redis.NewStatusCmd(t.ctx, "ping"))
+	}
+	if err == nil {
+		t.health.restore(n, t.clock.Now())
 	}
 }
 
+func (t *Tier) answersPromptly(client *redis.Client, cmd redis.Cmder) error {
+	for range 2 { // the first may have had to dial
+		took := t.engine.Load().exchange(t.ctx, client, []redis.Cmder{cmd})
+		if !isAnswer(cmd.Err()) {
+			return cmd.Err()
+		}
+		if took <= slowExchange {
+			return nil
+		}
+	}
+	return errSlow
+}
+
 // sleep reports whether d passed before ctx ended.
-func sleep(ctx context.Context, d time.Duration) bool {
+func (t *Tier) sleep(ctx context.Context, d time.Duration) bool {
 	select {
-	case <-time.After(d):
+	case <-t.clock.After(d):
 		return true
 	case <-ctx.Done():
 		return false

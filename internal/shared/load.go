@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/jonboulle/clockwork"
 	"github.com/redis/go-redis/v9"
 
 	"github.com/emberfs/emberfs/policy"
@@ -56,9 +57,9 @@ func (t *Tier) Load(ctx context.Context, keys []policy.Key, found func(i int, st
 	for i, key := range keys {
 		blocks[i] = &block{index: i, key: key, name: keyName(key)}
 	}
-	deadline := time.Now().Add(maxWait)
+	deadline := t.clock.Now().Add(maxWait)
 	for len(blocks) > 0 {
-		lastRound := !time.Now().Before(deadline)
+		lastRound := !t.clock.Now().Before(deadline)
 		t.resolve(ctx, blocks, found)
 		var toFetch, toAwait []*block
 		for _, b := range blocks {
@@ -110,7 +111,7 @@ func inState(blocks []*block, state blockState) []*block {
 }
 
 // ask sends cmds when it is this Load's turn at the node, and reports whether they went out.
-func (t *Tier) ask(ctx context.Context, l link, kind exchangeKind, name string, cmds []redis.Cmder) bool {
+func (t *Tier) ask(ctx context.Context, l link, kind exchangeKind, cmds []redis.Cmder) bool {
 	select {
 	case l.node.gate <- struct{}{}:
 		defer func() { <-l.node.gate }()
@@ -121,7 +122,7 @@ func (t *Tier) ask(ctx context.Context, l link, kind exchangeKind, name string, 
 	if up, _ := t.health.state(l.node); !up || ctx.Err() != nil {
 		return false
 	}
-	t.send(l, kind, name, cmds)
+	t.send(l, kind, cmds)
 	return true
 }
 
@@ -141,7 +142,7 @@ func (t *Tier) claim(ctx context.Context, l link, blocks []*block) {
 		headers[i] = headerCmd(t.ctx, b.name)
 		cmds = append(cmds, headers[i])
 	}
-	if !t.ask(ctx, l, headerExchange, blocks[0].name, cmds) {
+	if !t.ask(ctx, l, headerExchange, cmds) {
 		return
 	}
 	_, writable = t.health.state(l.node)
@@ -169,7 +170,7 @@ func (t *Tier) claim(ctx context.Context, l link, blocks []*block) {
 // read passes the entries of blocks, size bytes in all, to found. It asks for
 // ranges, so that no reply can outgrow its room whatever the keys hold by now.
 func (t *Tier) read(ctx context.Context, l link, blocks []*block, size int, found func(int, []byte) bool) {
-	wait, cancel := context.WithTimeout(ctx, maxWait)
+	wait, cancel := clockwork.WithTimeout(ctx, t.clock, maxWait)
 	room, ok := t.replies.take(wait, size)
 	cancel()
 	if !ok {
@@ -183,7 +184,7 @@ func (t *Tier) read(ctx context.Context, l link, blocks []*block, size int, foun
 		replies[i] = redis.NewZeroCopyStringCmd(t.ctx, rest[:b.size], "getrange", b.name, 0, b.size-1)
 		cmds[i], rest = replies[i], rest[b.size:]
 	}
-	if !t.ask(ctx, l, readExchange, blocks[0].name, cmds) {
+	if !t.ask(ctx, l, readExchange, cmds) {
 		return
 	}
 	for i, b := range blocks {
@@ -211,7 +212,7 @@ func (t *Tier) remove(ctx context.Context, l link, blocks []*block) {
 	for i, b := range blocks {
 		cmds[i] = redis.NewIntCmd(t.ctx, "unlink", b.name)
 	}
-	t.ask(ctx, l, headerExchange, blocks[0].name, cmds)
+	t.ask(ctx, l, headerExchange, cmds)
 }
 
 // handOver has the caller fetch blocks, while keepLeases renews the leases among them.
@@ -243,10 +244,10 @@ func (t *Tier) await(ctx context.Context, blocks []*block, deadline time.Time) {
 		}
 	}
 	name := blocks[0].name
-	for pause := minPoll; time.Now().Before(deadline) && sleep(ctx, pause); pause = min(2*pause, maxPoll) {
+	for pause := minPoll; t.clock.Now().Before(deadline) && t.sleep(ctx, pause); pause = min(2*pause, maxPoll) {
 		l, ok := t.linkTo(name)
 		header := headerCmd(t.ctx, name)
-		if !ok || !t.ask(ctx, l, headerExchange, name, []redis.Cmder{header}) || !isLease(header.Val()) {
+		if !ok || !t.ask(ctx, l, headerExchange, []redis.Cmder{header}) || !isLease(header.Val()) {
 			return
 		}
 	}

@@ -1,9 +1,9 @@
 package shared
 
 import (
-	"context"
 	"time"
 
+	"github.com/jonboulle/clockwork"
 	"github.com/redis/go-redis/v9"
 
 	"github.com/emberfs/emberfs/policy"
@@ -33,7 +33,7 @@ func (t *Tier) Store(key policy.Key, parts [][]byte) {
 		size += len(part)
 	}
 	name := keyName(key)
-	if l, ok := t.linkTo(name); !ok || size > maxStored || !t.health.mayWrite(l.node, time.Now()) {
+	if l, ok := t.linkTo(name); !ok || size > maxStored || !t.health.mayWrite(l.node, t.clock.Now()) {
 		t.drop(key)
 		return
 	}
@@ -63,14 +63,14 @@ func (t *Tier) drop(key policy.Key) {
 }
 
 func (t *Tier) roomToQueue(size int) (piece, bool) {
-	if at := t.jammedAt.Load(); at != nil && time.Since(*at) < jamPause {
+	if at := t.jammedAt.Load(); at != nil && t.clock.Since(*at) < jamPause {
 		return t.queued.tryTake(size)
 	}
-	ctx, cancel := context.WithTimeout(t.ctx, storeWait)
+	ctx, cancel := clockwork.WithTimeout(t.ctx, t.clock, storeWait)
 	defer cancel()
 	room, ok := t.queued.take(ctx, size)
 	if !ok {
-		t.jammedAt.Store(new(time.Now()))
+		t.jammedAt.Store(new(t.clock.Now()))
 	}
 	return room, ok
 }
@@ -100,18 +100,16 @@ func (t *Tier) nextQueued() (write, bool) {
 }
 
 func (t *Tier) write(batch []write) {
-	names := make([]string, len(batch))
 	cmds := make([]redis.Cmder, len(batch))
 	for i, w := range batch {
-		names[i] = w.name
 		cmds[i] = redis.NewStatusCmd(t.ctx, "set", w.name, w.entry.bytes, "px", entryTTL.Milliseconds())
 	}
-	t.sendEach(writeExchange, names, cmds)
+	t.sendEach(writeExchange, cmds)
 	complete := true
 	for i, w := range batch {
 		t.queued.give(w.entry)
-		if cmds[i].Err() != nil {
-			complete = false
+		if err := cmds[i].Err(); err != nil {
+			complete = complete && isUnserved(err)
 			t.drop(w.key)
 			continue
 		}
@@ -121,8 +119,8 @@ func (t *Tier) write(batch []write) {
 	if !complete {
 		return
 	}
-	for _, name := range names {
-		if l, ok := t.linkTo(name); ok {
+	for i, w := range batch {
+		if l, ok := t.linkTo(w.name); ok && cmds[i].Err() == nil {
 			t.health.accepted(l.node)
 		}
 	}

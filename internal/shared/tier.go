@@ -19,6 +19,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/jonboulle/clockwork"
+
 	"github.com/emberfs/emberfs/internal/stats"
 	"github.com/emberfs/emberfs/policy"
 )
@@ -31,13 +33,15 @@ const (
 // Options configures a Tier.
 type Options struct {
 	URL      string
-	Password string       // used if the URL has none
-	Log      *slog.Logger // nil means slog.Default()
+	Password string          // used if the URL has none
+	Log      *slog.Logger    // nil means slog.Default()
+	Clock    clockwork.Clock // nil means the real one, which the sockets' deadlines always follow
 }
 
 // A Tier is one mount's access to the engine. It is safe for concurrent use.
 type Tier struct {
 	target target
+	clock  clockwork.Clock
 	engine atomic.Pointer[engine] // nil until a seed has answered
 	health *health
 	leases leases
@@ -69,10 +73,12 @@ func Open(o Options) (*Tier, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the shared cache's URL %w", err)
 	}
+	clock := cmp.Or(o.Clock, clockwork.NewRealClock())
 	t := &Tier{
+		clock:   clock,
 		target:  target,
 		health:  newHealth(cmp.Or(o.Log, slog.Default()).With("address", target.String()), target.password),
-		leases:  leases{value: newLeaseValue(), freed: make(chan struct{}, 1), held: map[policy.Key]lease{}},
+		leases:  leases{clock: clock, value: newLeaseValue(), freed: make(chan struct{}, 1), held: map[policy.Key]lease{}},
 		started: make(chan struct{}),
 		replies: newArena(arenaSize),
 		queued:  newArena(arenaSize),
@@ -80,7 +86,7 @@ func Open(o Options) (*Tier, error) {
 	}
 	t.ctx, t.cancel = context.WithCancel(context.Background())
 	t.markStarted = sync.OnceFunc(func() { close(t.started) })
-	time.AfterFunc(2*exchangeTimeout, t.markStarted)
+	t.clock.AfterFunc(2*exchangeTimeout, t.markStarted)
 	t.background.Go(t.watch)
 	t.background.Go(t.keepLeases)
 	for range writers {
@@ -116,10 +122,10 @@ func (t *Tier) Close() error {
 	close(t.queue)
 	t.queueMu.Unlock()
 
-	giveUp := time.AfterFunc(flushWait, t.cancel)
+	giveUp := t.clock.AfterFunc(flushWait, t.cancel)
 	defer giveUp.Stop()
 	t.writing.Wait()
-	t.updateLeases(t.leases.due(time.Now(), true))
+	t.updateLeases(t.leases.due(t.clock.Now(), true))
 	t.cancel()
 	t.background.Wait()
 	if e := t.engine.Load(); e != nil {

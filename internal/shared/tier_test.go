@@ -31,9 +31,15 @@ type machine struct {
 
 func open(t *testing.T, url, password string) *machine {
 	t.Helper()
+	return openWith(t, Options{URL: url, Password: password})
+}
+
+func openWith(t *testing.T, o Options) *machine {
+	t.Helper()
 	m := &machine{t: t, blockSize: 20_000}
+	o.Log = slog.New(slog.NewTextHandler(m, nil))
 	var err error
-	if m.Tier, err = Open(Options{URL: url, Password: password, Log: slog.New(slog.NewTextHandler(m, nil))}); err != nil {
+	if m.Tier, err = Open(o); err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() {
@@ -159,7 +165,7 @@ func TestSecondMachineFetchesNothing(t *testing.T) {
 		blockSize, blocks int
 	}{
 		"plain":               {redistest.Options{}, 20_000, 300},
-		"password and TLS":    {redistest.Options{Password: "s3cr@t", TLS: true}, 20_000, 40},
+		"password and TLS":    {redistest.Options{Password: "s3cr@t", TLS: redistest.NewCertificate(t, "127.0.0.1")}, 20_000, 40},
 		"more than the arena": {redistest.Options{}, 4<<20 + 4096, 5},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -16,9 +16,6 @@ type Cluster struct {
 // StartCluster runs a Cluster and waits until every node serves, which takes about three seconds.
 func StartCluster(t TB, o Options) *Cluster {
 	t.Helper()
-	if o.TLS {
-		t.Fatalf("redistest has TLS for standalone servers only")
-	}
 	const nodes, slots = 3, 16384
 	ctx := context.Background()
 	must := func(err error) {
@@ -47,7 +44,7 @@ func StartCluster(t TB, o Options) *Cluster {
 	return c
 }
 
-// URL names every node as a seed, without the password.
+// URL names every node as a seed, without the password or TLS.
 func (c *Cluster) URL() string {
 	addrs := make([]string, len(c.Nodes))
 	for i, s := range c.Nodes {

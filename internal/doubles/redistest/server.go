@@ -30,19 +30,19 @@ type TB interface {
 // Options says how to run a server. The zero value is a plain, open one.
 type Options struct {
 	Password string
-	TLS      bool     // serve TLS only, with a certificate that Server.CAFile verifies
-	Args     []string // more arguments for redis-server, such as "--maxmemory", "8mb"
+	TLS      *Certificate // if set, it serves TLS only
+	Args     []string     // more arguments for redis-server, such as "--maxmemory", "8mb"
 }
 
 // A Server is one redis-server. It keeps no data on disk and ends with the test.
 // Its methods are for one goroutine at a time.
 type Server struct {
 	Addr   string        // host:port, the same after Restart
-	CAFile string        // with Options.TLS, the certificate to trust
 	Client *redis.Client // for looking at the server and changing its data or settings
 
 	t       TB
 	dir     string
+	caFile  string // with Options.TLS
 	args    []string
 	busPort string // of a Cluster node
 	process *os.Process
@@ -74,15 +74,10 @@ func configure(t TB, o Options, clustered bool) *Server {
 	s := &Server{t: t, dir: t.TempDir(), Addr: "127.0.0.1:" + port}
 	s.args = []string{"--bind", "127.0.0.1", "--save", "", "--dir", s.dir, "--logfile", "log", "--requirepass", o.Password}
 	var trust *tls.Config
-	if o.TLS {
-		s.CAFile = filepath.Join(s.dir, "certificate.pem")
-		keyFile := filepath.Join(s.dir, "key.pem")
-		var err error
-		if trust, err = writeCertificate(s.CAFile, keyFile); err != nil {
-			t.Fatalf("making a certificate: %v", err)
-		}
-		s.args = append(s.args, "--port", "0", "--tls-port", port, "--tls-auth-clients", "no",
-			"--tls-cert-file", s.CAFile, "--tls-key-file", keyFile)
+	if o.TLS != nil {
+		s.caFile, trust = o.TLS.File, o.TLS.trust
+		s.args = append(s.args, "--port", "0", "--tls-port", port, "--tls-auth-clients", "no", "--tls-cluster", "yes",
+			"--tls-cert-file", s.caFile, "--tls-key-file", o.TLS.keyFile, "--tls-ca-cert-file", s.caFile)
 	} else {
 		s.args = append(s.args, "--port", port)
 	}
@@ -153,8 +148,8 @@ var readyLine = regexp.MustCompile(`(?i)ready to accept connections`)
 
 // URL returns the server's address as --shared-cache takes it, without the password.
 func (s *Server) URL() string {
-	if s.CAFile != "" {
-		return "rediss://" + s.Addr + "?ca=" + url.QueryEscape(s.CAFile)
+	if s.caFile != "" {
+		return "rediss://" + s.Addr + "?ca=" + url.QueryEscape(s.caFile)
 	}
 	return "redis://" + s.Addr
 }

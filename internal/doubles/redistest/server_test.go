@@ -7,7 +7,7 @@ import (
 )
 
 func TestRestartComesBackEmpty(t *testing.T) {
-	s := Start(t, Options{Password: "secret", TLS: true})
+	s := Start(t, Options{Password: "secret", TLS: NewCertificate(t, "127.0.0.1")})
 	if err := s.Client.Set(t.Context(), "key", "value", 0).Err(); err != nil {
 		t.Fatal(err)
 	}
