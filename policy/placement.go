@@ -77,6 +77,9 @@ func (q *Queue) link(seg *segment, r ref) {
 func (q *Queue) unlink(rec *record) {
 	q.clearVirtual(rec)
 	seg := q.home(rec)
+	if seg.unjudged != 0 && q.index.at(seg.unjudged) == rec {
+		seg.unjudged = rec.next
+	}
 	if rec.prev == 0 {
 		seg.first = rec.next
 	} else {

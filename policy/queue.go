@@ -45,9 +45,9 @@ type QueueOptions struct {
 	// FirstSegment is the lowest id to hand out.
 	FirstSegment SegmentID
 	// Sealed, unless nil, is called once for each segment that stops being
-	// active, except by Release. Insert, Reinsert, Pad, Seal and Reclaim may call
-	// it, Insert and Reinsert even for the segment that they are about to return.
-	// It must not call the Queue.
+	// active, except by Release. Insert, Reinsert, Pad, Seal and whatever retires
+	// a segment may call it, Insert and Reinsert even for the segment that they
+	// are about to return. It must not call the Queue.
 	Sealed func(SegmentID)
 }
 
@@ -82,7 +82,7 @@ type order interface {
 	hit(rec *record)
 	// victim returns the segment to reclaim, or nil if there is none.
 	victim() *segment
-	// survives judges an object of the segment that victim last returned.
+	// survives judges an object of a retired segment.
 	survives(rec *record) bool
 	// reinsert returns the section for a survivor.
 	reinsert(rec *record) *section
@@ -210,76 +210,6 @@ func (q *Queue) Remove(key Key) {
 	}
 }
 
-// Reclaim takes the segment at the tail out of the queue, sealing it if need be,
-// and evicts those of its objects that have not earned another stay. The
-// survivors, in offset order, can be found at their old place until they are
-// reinserted or the segment is released; any call may come in between. ok is
-// false if no segment is left.
-//
-// A segment whose objects have all been removed goes first, wherever it lies.
-func (q *Queue) Reclaim() (id SegmentID, survivors []Key, ok bool) {
-	seg := q.victim()
-	if seg == nil {
-		return 0, nil, false
-	}
-	q.fullMark = max(1, q.used)
-	q.Seal(seg.id)
-	for r := seg.first; r != 0; {
-		rec := q.index.at(r)
-		next := rec.next
-		if q.order.survives(rec) {
-			survivors = append(survivors, rec.key)
-		} else {
-			if q.filter != nil {
-				q.filter.evicted(rec)
-			}
-			q.drop(r)
-		}
-		r = next
-	}
-	seg.detach()
-	return seg.id, survivors, true
-}
-
-func (q *Queue) victim() *segment {
-	for len(q.emptied) > 0 {
-		seg := q.byID[q.emptied[0]]
-		q.emptied = q.emptied[1:]
-		if seg != nil && seg.section != nil {
-			return seg
-		}
-	}
-	return q.order.victim()
-}
-
-// Reinsert moves a survivor of Reclaim to where its priority now is. It returns
-// false if the object has been removed, replaced or moved meanwhile.
-func (q *Queue) Reinsert(key Key) (Place, bool) {
-	r, rec := q.index.find(key)
-	if rec == nil || q.home(rec).section != nil {
-		return Place{}, false
-	}
-	sec := q.order.reinsert(rec)
-	q.unlink(rec)
-	return q.appendTo(sec, r), true
-}
-
-// Release forgets a segment and whatever is still in it. The segment may be in
-// any state, or unknown.
-func (q *Queue) Release(id SegmentID) {
-	seg := q.byID[id]
-	if seg == nil {
-		return
-	}
-	for seg.first != 0 {
-		q.discard(seg.first)
-	}
-	q.used -= seg.length
-	q.removed -= seg.removed
-	delete(q.byID, id)
-	q.segments.remove(seg)
-}
-
 // Order returns the real segments, tail first, active ones included. Those that
 // have been reclaimed but not released come first.
 func (q *Queue) Order() []Segment {
@@ -312,12 +242,15 @@ func (q *Queue) Objects(id SegmentID) iter.Seq[Object] {
 			return
 		}
 		for r := seg.first; r != 0; r = q.index.at(r).next {
-			rec := q.index.at(r)
-			if !yield(Object{rec.key, rec.offset, rec.size, q.order.rank(rec)}) {
+			if !yield(q.object(q.index.at(r))) {
 				return
 			}
 		}
 	}
+}
+
+func (q *Queue) object(rec *record) Object {
+	return Object{rec.key, rec.offset, rec.size, q.order.rank(rec)}
 }
 
 // Restore adds a sealed segment from an earlier run. Call it at the start, tail

@@ -69,6 +69,35 @@ func (m *queueModel) reclaim() {
 	m.reclaimed, m.survivors = append(m.reclaimed, id), append(m.survivors, survivors...)
 }
 
+// compact judges in steps, between which the next object to be judged may go.
+func (m *queueModel) compact(id SegmentID, step int, remove bool) {
+	_, known := m.ends[id]
+	want := known && !slices.Contains(m.reclaimed, id)
+	if m.q.Compact(id) != want {
+		m.t.Fatalf("Compact(%d) did not return %v", id, want)
+	}
+	if !want {
+		return
+	}
+	m.reclaimed = append(m.reclaimed, id)
+	left := slices.Collect(m.q.Objects(id))
+	for more := true; more; {
+		var survivors []Object
+		survivors, more = m.q.Judge(id, step)
+		if n := min(step, len(left)); !slices.Equal(survivors, left[:n]) || more != (n < len(left)) {
+			m.t.Fatalf("Judge returned %v, %v of %v", survivors, more, left)
+		}
+		for _, o := range survivors {
+			m.survivors = append(m.survivors, o.Key)
+		}
+		if left = left[len(survivors):]; more && remove {
+			m.q.Remove(left[0].Key)
+			delete(m.places, left[0].Key)
+			left = left[1:]
+		}
+	}
+}
+
 func (m *queueModel) reinsert() {
 	key := m.survivors[0]
 	m.survivors = m.survivors[1:]
@@ -222,6 +251,9 @@ func TestQueueMatchesModel(t *testing.T) {
 				if len(m.survivors) > 0 {
 					m.reinsert()
 				}
+			},
+			"compact": func(t *rapid.T) {
+				m.compact(anySegment(), rapid.IntRange(1, 4).Draw(t, "step"), rapid.Bool().Draw(t, "remove"))
 			},
 			"release": func(*rapid.T) { m.release(anySegment()) },
 			"seal":    func(*rapid.T) { m.q.Seal(anySegment()) },

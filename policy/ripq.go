@@ -167,6 +167,11 @@ func (r *ripq) merge(i int) {
 	for _, seg := range lower.sealed {
 		seg.section = upper
 	}
+	for _, seg := range q.segments.all[1:] {
+		if seg.origin == lower {
+			seg.origin = upper
+		}
+	}
 	upper.sealed = slices.Insert(upper.sealed, 0, lower.sealed...)
 	upper.length += lower.length
 	upper.weight += lower.weight

@@ -52,7 +52,7 @@ func (s *s3logs) victim() *segment {
 // survives also charges a survivor for its next stay.
 func (s *s3logs) survives(rec *record) bool {
 	switch {
-	case s.q.home(rec).section == s.main:
+	case s.q.home(rec).origin == s.main:
 		if rec.hits() == 0 {
 			return false
 		}

@@ -11,13 +11,18 @@ type segmentRef uint32
 type segment struct {
 	ref     segmentRef
 	id      SegmentID // 0 if virtual
-	section *section  // nil once reclaimed
+	section *section  // nil once retired
 	weight  int64     // bytes of the objects that count as being here
 
 	// Real segments only.
 	length      int64 // bytes written, dead ones and padding included
 	removed     int64 // bytes of objects that the caller removed
 	first, last ref
+
+	// Retired segments only.
+	origin     *section // that it was taken from
+	unjudged   ref      // the next object for Judge
+	compacting bool     // all its objects survive
 
 	// Virtual segments only.
 	members int  // the objects that point here
