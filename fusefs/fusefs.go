@@ -18,21 +18,21 @@ import (
 	"strconv"
 	"sync/atomic"
 	"syscall"
+	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"github.com/jonboulle/clockwork"
 	"golang.org/x/sys/unix"
 
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/blockcache"
+	"github.com/emberfs/emberfs/internal/budget"
 	"github.com/emberfs/emberfs/internal/lookahead"
 	"github.com/emberfs/emberfs/internal/meta"
 )
 
 const (
 	maxRead = 1 << 20
-	// maxBackground is how many reads the kernel's page cache may have under
-	// way. Each has a reply buffer, so this bounds their memory.
-	maxBackground = 48
 	// kernelReadAhead is also the most that one page fault in a mapped file fetches.
 	kernelReadAhead = 1 << 20
 )
@@ -47,6 +47,8 @@ type Options struct {
 	UID, GID, FileMode, DirMode *uint32  // nil leaves the source's
 	MountOptions                []string // for the kernel, such as noexec
 	Log                         *slog.Logger
+	Budget                      budget.Budget
+	Clock                       clockwork.Clock // nil for the real one
 }
 
 // A Mount is a mounted file system.
@@ -58,12 +60,16 @@ type Mount struct {
 type fileSystem struct {
 	fuse.RawFileSystem // answers ENOSYS
 	Options
-	posix      bool
-	server     *fuse.Server
-	scout      *lookahead.Scout
-	nodes      *nodeTable
-	handles    handleTable
-	background atomic.Int32 // reads under way that may hold one of the kernel's maxBackground places
+	posix   bool
+	server  *fuse.Server
+	scout   *lookahead.Scout
+	nodes   *nodeTable
+	handles handleTable
+	device  int
+	// maxBackground is how many reads the kernel's page cache may have under
+	// way. Each has a reply buffer, so this bounds their memory.
+	maxBackground int32
+	background    atomic.Int32 // reads under way that may hold one of the kernel's maxBackground places
 }
 
 // Start mounts a file system and serves it until it is unmounted.
@@ -72,21 +78,29 @@ func Start(ctx context.Context, o Options) (*Mount, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot read %q: %w", o.Name, err)
 	}
+	o.Budget = o.Budget.OrDefault(0, 0)
+	if o.Clock == nil {
+		o.Clock = clockwork.NewRealClock()
+	}
 	posix := o.Source.Traits().POSIX
 	fs := &fileSystem{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), Options: o, posix: posix,
 		scout: lookahead.New(o.Tree, o.Cache), nodes: newNodeTable(root, o.AllowOther && posix),
+		maxBackground: int32(o.Budget.KernelRequests),
 	}
-	fs.server, err = fuse.NewServer(fs, o.MountPoint, &fuse.MountOptions{
-		Name: "emberfs", FsName: o.Name, AllowOther: o.AllowOther,
-		Options:          append([]string{"ro", "default_permissions"}, o.MountOptions...),
-		DirectMount:      true,
-		DirectMountFlags: syscall.MS_RDONLY | syscall.MS_NOSUID | syscall.MS_NODEV,
-		MaxWrite:         maxRead,
-		MaxBackground:    maxBackground,
-		DisableSplice:    true, // it fails on replies this large
-		DisableXAttrs:    !fs.posix,
-		EnableAcl:        fs.posix,
+	if fs.device, err = mountDevice(o); err != nil {
+		return nil, err
+	}
+	served, err := unix.FcntlInt(uintptr(fs.device), unix.F_DUPFD_CLOEXEC, 3) // go-fuse closes it
+	if err != nil {
+		return nil, err
+	}
+	fs.server, err = fuse.NewServer(fs, "/dev/fd/"+strconv.Itoa(served), &fuse.MountOptions{
+		MaxWrite:      maxRead,
+		MaxBackground: o.Budget.KernelRequests,
+		DisableSplice: true, // it fails on replies this large
+		DisableXAttrs: !fs.posix,
+		EnableAcl:     fs.posix,
 
 		EnableSymlinkCaching:     true,
 		ExplicitDataCacheControl: true,
@@ -95,7 +109,7 @@ func Start(ctx context.Context, o Options) (*Mount, error) {
 		PanicHandler:             fs.recovered,
 	})
 	if err != nil {
-		return nil, fmt.Errorf("cannot mount on %q (%w): that takes root with CAP_SYS_ADMIN, or fusermount3 and a directory of your own", o.MountPoint, err)
+		return nil, fmt.Errorf("cannot serve %q: %w", o.MountPoint, err)
 	}
 	if err := raiseReadAhead(o.MountPoint); err != nil {
 		o.Log.Debug("the kernel's read-ahead stays at its default", "error", err)
@@ -138,6 +152,19 @@ func (m *Mount) Invalidate(path string) {
 	if parent := m.fs.nodes.find(folder); parent != nil && name != "" {
 		m.fs.server.EntryNotify(parent.id, name) // it may be known as missing
 	}
+}
+
+// replyAside answers a request whose handler is stuck. The kernel refuses the handler's own late reply.
+func (fs *fileSystem) replyAside(unique uint64, status fuse.Status, data [][]byte) {
+	header := fuse.OutHeader{Status: -int32(status), Unique: unique}
+	parts := [][]byte{unsafe.Slice((*byte)(unsafe.Pointer(&header)), unsafe.Sizeof(header))}
+	if status.Ok() {
+		parts = append(parts, data...)
+	}
+	for _, part := range parts {
+		header.Length += uint32(len(part))
+	}
+	_, _ = unix.Writev(fs.device, parts) // fails only if the request is no longer waited for
 }
 
 func (fs *fileSystem) String() string { return "emberfs" }

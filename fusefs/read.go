@@ -57,7 +57,7 @@ func (fs *fileSystem) Read(interrupt <-chan struct{}, in *fuse.ReadIn, dest []by
 // is harmless: the kernel asks again for the pages that a program wants, one at
 // a time and without taking a place.
 func (fs *fileSystem) blocksOthers(waited time.Duration) bool {
-	return fs.background.Load() > maxBackground/2 && (waited > 10*time.Second || fs.Source.Health().Silence > time.Second)
+	return fs.background.Load() > fs.maxBackground/2 && (waited > 10*time.Second || fs.Source.Health().Silence > time.Second)
 }
 
 // forgetName lets the next open find the new version of a file without waiting out the TTL.

@@ -82,7 +82,7 @@ func Start(ctx context.Context, o Options) (*Service, error) {
 	s.mount, err = fusefs.Start(ctx, fusefs.Options{
 		MountPoint: o.MountPoint, Name: o.SourceName, Source: o.Source, Tree: s.tree, Cache: s.cache,
 		AllowOther: o.AllowOther, UID: o.UID, GID: o.GID, FileMode: o.FileMode, DirMode: o.DirMode,
-		MountOptions: o.MountOptions, Log: o.Log,
+		MountOptions: o.MountOptions, Log: o.Log, Budget: s.budget,
 	})
 	if err != nil {
 		s.abandon()

@@ -1,0 +1,105 @@
+package fusefs
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// mountDevice mounts a new connection to the kernel and returns its descriptor.
+// No child process inherits it: one that outlived us would keep programs waiting.
+func mountDevice(o Options) (int, error) {
+	device, err := mountDirectly(o)
+	if err == nil {
+		return device, nil
+	}
+	device, helperErr := mountByHelper(o)
+	if helperErr == nil {
+		return device, nil
+	}
+	if !errors.Is(helperErr, exec.ErrNotFound) {
+		err = helperErr
+	}
+	return -1, fmt.Errorf("cannot mount on %q (%w): that takes root with CAP_SYS_ADMIN, or fusermount3 and a directory of your own", o.MountPoint, err)
+}
+
+var mountFlags = map[string]uintptr{"exec": unix.MS_NOEXEC, "suid": unix.MS_NOSUID, "dev": unix.MS_NODEV}
+
+func mountDirectly(o Options) (int, error) {
+	device, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return -1, err
+	}
+	// Older kernels refuse a flag, such as ro, in the data.
+	flags := uintptr(unix.MS_RDONLY | unix.MS_NOSUID | unix.MS_NODEV)
+	data := fmt.Sprintf("fd=%d,rootmode=%o,user_id=%d,group_id=%d", device, unix.S_IFDIR, os.Geteuid(), os.Getegid())
+	for _, option := range kernelOptions(o) {
+		name, no := strings.CutPrefix(option, "no")
+		switch flag, ok := mountFlags[name]; {
+		case ok && no:
+			flags |= flag
+		case ok:
+			flags &^= flag
+		case option != "ro":
+			data += "," + option
+		}
+	}
+	if err := unix.Mount(cmp.Or(o.Name, "emberfs"), o.MountPoint, "fuse.emberfs", flags, data); err != nil {
+		unix.Close(device)
+		return -1, err
+	}
+	return device, nil
+}
+
+func kernelOptions(o Options) []string {
+	options := append([]string{"ro", "default_permissions", "max_read=" + strconv.Itoa(maxRead)}, o.MountOptions...)
+	if o.AllowOther {
+		options = append(options, "allow_other")
+	}
+	return options
+}
+
+// mountByHelper has the setuid helper mount, which sends the descriptor back over a socket.
+func mountByHelper(o Options) (int, error) {
+	var program string
+	var err error
+	for _, name := range []string{"/bin/fusermount", "fusermount", "/bin/fusermount3", "fusermount3"} {
+		if found, lookErr := exec.LookPath(name); lookErr == nil {
+			program = found
+		}
+	}
+	if program == "" {
+		return -1, exec.ErrNotFound
+	}
+	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return -1, err
+	}
+	defer unix.Close(pair[0])
+	theirs := os.NewFile(uintptr(pair[1]), "socket")
+	name := strings.NewReplacer(`\`, `\\`, `,`, `\,`).Replace(cmp.Or(o.Name, "emberfs"))
+	helper := exec.Command(program, "-o", strings.Join(append(kernelOptions(o), "subtype=emberfs", "fsname="+name), ","), "--", o.MountPoint)
+	helper.Env, helper.ExtraFiles = []string{"_FUSE_COMMFD=3"}, []*os.File{theirs}
+	output, err := helper.CombinedOutput()
+	theirs.Close()
+	if err != nil {
+		return -1, errors.New(cmp.Or(strings.Join(strings.Fields(string(output)), " "), err.Error()))
+	}
+	control := make([]byte, unix.CmsgSpace(4))
+	_, n, _, _, err := unix.Recvmsg(pair[0], make([]byte, 1), control, unix.MSG_CMSG_CLOEXEC)
+	if err != nil {
+		return -1, err
+	}
+	if messages, _ := unix.ParseSocketControlMessage(control[:n]); len(messages) == 1 {
+		if fds, _ := unix.ParseUnixRights(&messages[0]); len(fds) == 1 {
+			return fds[0], nil
+		}
+	}
+	return -1, fmt.Errorf("%s sent no descriptor", program)
+}
