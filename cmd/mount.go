@@ -158,7 +158,7 @@ func (p *process) start(ctx context.Context, stderr io.Writer) error {
 	if err != nil {
 		return err
 	}
-	if p.running, err = service.Start(ctx, p.service); err != nil {
+	if p.running, err = p.startService(ctx, l); err != nil {
 		removeMountPoint()
 		return err
 	}

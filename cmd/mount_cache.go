@@ -2,12 +2,9 @@ package cmd
 
 import (
 	"context"
-	"crypto/sha256"
 	"fmt"
 	"io/fs"
 	"path/filepath"
-	"regexp"
-	"strings"
 	"syscall"
 
 	"github.com/KimMachineGun/automemlimit/memlimit"
@@ -36,12 +33,10 @@ func (c *mountConfig) settleCache(ctx context.Context, l layout) (err error) {
 		return nil
 	}
 	if o.CacheDir == "" {
-		o.CacheDir, err = patiently(ctx, c.backing.Timeout, "the home directory", func() (string, error) {
-			return defaultCacheDir(o.Source.Traits().ID)
-		})
-		if err != nil {
+		if o.CacheDir, err = c.chooseCacheDir(ctx); err != nil {
 			return err
 		}
+		c.choseCacheDir = true
 	}
 	if o.CacheDir, err = c.resolve(ctx, o.CacheDir); err != nil {
 		return err
@@ -115,18 +110,4 @@ func diskUse(dir string) int64 {
 		return nil
 	})
 	return size
-}
-
-var notPlain = regexp.MustCompile(`[^a-zA-Z0-9]+`)
-
-// defaultCacheDir names a directory that a person can recognise, and that no
-// other source shares. The ID is the same however the source was typed.
-func defaultCacheDir(sourceID string) (string, error) {
-	parent, err := ownDir("XDG_CACHE_HOME", ".cache")
-	if err != nil {
-		return "", fmt.Errorf("%w; give --cache-dir", err)
-	}
-	digest := sha256.Sum256([]byte(sourceID))
-	name := fmt.Sprintf("%.40s %x", notPlain.ReplaceAllString(sourceID, " "), digest[:8])
-	return filepath.Join(parent, strings.Join(strings.Fields(name), "-")), nil
 }

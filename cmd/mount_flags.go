@@ -72,6 +72,7 @@ type mountConfig struct {
 	service service.Options
 
 	ramSize, flashSize *units.Amount // nil for the default
+	choseCacheDir      bool          // the user gave none
 
 	daemon         bool
 	metricsAddress string
