@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -26,16 +27,16 @@ func (s *Store) refuse(format string, args ...any) error {
 // attach makes sure that the directory exists and is ours. The first time it
 // loads the segments; if the directory has been deleted since, it starts afresh.
 func (s *Store) attach() error {
-	if s.lock != nil && s.stillOurs() {
+	if s.dir != nil && s.stillOurs() {
 		return nil
 	}
-	s.mu.Lock()
+	s.lock()
 	s.attached = false
-	if s.lock != nil {
+	if s.dir != nil {
 		s.health.warn(errDeleted)
 	}
-	s.mu.Unlock()
 	s.unlock()
+	s.letGo()
 
 	names, err := s.claim()
 	if err == nil && !s.loaded {
@@ -45,12 +46,13 @@ func (s *Store) attach() error {
 		s.forgetDeleted(names)
 	}
 	if err != nil {
-		s.unlock()
+		s.letGo()
 		return err
 	}
-	s.mu.Lock()
+	s.lock()
 	s.attached = true
-	s.mu.Unlock()
+	s.namesChanged.Store(true) // by claim, or by a process that was killed
+	s.unlock()
 	return nil
 }
 
@@ -58,15 +60,15 @@ func (s *Store) stillOurs() bool {
 	if _, err := os.Lstat(s.path(markerName)); errors.Is(err, fs.ErrNotExist) {
 		return false
 	}
-	held, err1 := s.lock.Stat()
+	held, err1 := s.dir.Stat()
 	there, err2 := os.Stat(s.opts.Dir)
 	return err1 != nil || err2 != nil || os.SameFile(held, there)
 }
 
-func (s *Store) unlock() {
-	if s.lock != nil {
-		_ = s.lock.Close() // it was opened for reading
-		s.lock = nil
+func (s *Store) letGo() {
+	if s.dir != nil {
+		_ = s.dir.Close() // it was opened for reading
+		s.dir = nil
 	}
 }
 
@@ -74,13 +76,13 @@ func (s *Store) unlock() {
 // returns the names in it. It changes nothing in a directory that it refuses.
 func (s *Store) claim() (names []string, err error) {
 	if err = os.MkdirAll(s.opts.Dir, 0o700); err == nil {
-		s.lock, err = os.Open(s.opts.Dir)
+		s.dir, err = os.Open(s.opts.Dir)
 	}
 	if err == nil {
 		err = s.flock()
 	}
 	if err == nil {
-		names, err = s.lock.Readdirnames(0)
+		names, err = s.dir.Readdirnames(0)
 	}
 	if err == nil {
 		err = s.checkNames(names)
@@ -102,7 +104,7 @@ func (s *Store) claim() (names []string, err error) {
 // flock waits a moment, since a process that was just killed may not have let go yet.
 func (s *Store) flock() error {
 	for range 20 {
-		if err := syscall.Flock(int(s.lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); !errors.Is(err, syscall.EWOULDBLOCK) {
+		if err := syscall.Flock(int(s.dir.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); !errors.Is(err, syscall.EWOULDBLOCK) {
 			return err
 		}
 		time.Sleep(50 * time.Millisecond)
@@ -118,7 +120,7 @@ func (s *Store) checkNames(names []string) error {
 		}
 	}
 	for _, name := range names {
-		if _, _, ok := parseFileName(name); !ok && name != markerName && name != orderName && name != "lost+found" {
+		if _, _, ok := parseFileName(name); !ok && name != markerName && name != orderName && name != newOrderName && name != "lost+found" {
 			return s.refuse("holds %q, which is not emberfs's: choose an empty directory with --cache-dir", name)
 		}
 	}
@@ -126,7 +128,7 @@ func (s *Store) checkNames(names []string) error {
 }
 
 func (s *Store) makePrivate() error {
-	info, err := s.lock.Stat()
+	info, err := s.dir.Stat()
 	if err != nil {
 		return err
 	}
@@ -136,7 +138,7 @@ func (s *Store) makePrivate() error {
 	if info.Mode().Perm() == 0o700 {
 		return nil
 	}
-	return s.lock.Chmod(0o700)
+	return s.dir.Chmod(0o700)
 }
 
 // forgetDeleted brings the accounts in line with a directory that was emptied or replaced under us.
@@ -144,19 +146,60 @@ func (s *Store) forgetDeleted(names []string) {
 	there := map[policy.SegmentID]bool{}
 	for _, name := range names {
 		id, suffix, ok := parseFileName(name)
-		s.mu.Lock()
+		st := s.rlock()
 		known := s.segments[id] != nil
-		s.mu.Unlock()
+		st.Unlock()
 		if ok && !known {
 			_ = s.deleteFile(name) // a disk that cannot delete will fail the next write too
 		}
 		there[id] = there[id] || suffix == dataSuffix
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for id, g := range s.segments {
-		if !there[id] {
+	for _, g := range s.allSegments() {
+		if !there[g.id] {
+			s.lock()
 			s.forget(g)
+			s.unlock()
 		}
 	}
+}
+
+func (s *Store) path(name string) string { return filepath.Join(s.opts.Dir, name) }
+
+func (s *Store) withFile(name string, flag int, use func(disk.File) error) error {
+	f, err := s.opts.Open(s.path(name), flag, false)
+	if err != nil {
+		return err
+	}
+	return errors.Join(use(f), f.Close())
+}
+
+func (s *Store) withDir(use func(disk.File) error) error {
+	// The final dot lets the directory itself be a symbolic link.
+	dir, err := s.opts.Open(s.opts.Dir+"/.", os.O_RDONLY, false)
+	if err != nil {
+		return err
+	}
+	return errors.Join(use(dir), dir.Close())
+}
+
+func (s *Store) deleteFile(name string) error {
+	defer s.namesChanged.Store(true)
+	if err := s.withDir(func(dir disk.File) error { return dir.Remove(name) }); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+// syncNames makes creations and deletions durable. The caller holds checkpointing.
+func (s *Store) syncNames() error {
+	if !s.namesChanged.Swap(false) {
+		return nil
+	}
+	err := s.withDir(disk.File.Sync)
+	if err == nil || errors.Is(err, syscall.EINVAL) || errors.Is(err, errors.ErrUnsupported) { // not every file system can
+		return nil
+	}
+	s.namesChanged.Store(true)
+	s.trouble(err)
+	return err
 }

@@ -7,6 +7,7 @@ package flash
 //	emberfs-ID.seg     entries end to end, with zeros up to a page after each write
 //	emberfs-ID.idx     a record for each entry added to that segment or removed from it
 //	emberfs.order      the segments from the tail of the queue to its head
+//	emberfs.order.new  the next order file, until it is whole and renamed
 //
 //	index record   | key 2×u64 | offset u32 | size u32 | sum u64 |
 //	order file     | segment ... | sum u64 |
@@ -17,8 +18,11 @@ package flash
 // order file is advice: without it segments are ordered by id.
 
 import (
+	"bufio"
 	"encoding/binary"
 	"fmt"
+	"io"
+	"iter"
 	"regexp"
 	"slices"
 	"strconv"
@@ -32,12 +36,14 @@ const (
 	formatVersion = 1
 	markerPrefix  = "emberfs-format-"
 	orderName     = "emberfs.order"
+	newOrderName  = orderName + ".new"
 	dataSuffix    = ".seg"
 	indexSuffix   = ".idx"
 
-	recordSize = 32
-	sumSize    = 8
-	rankSize   = 5
+	recordSize    = 32
+	sumSize       = 8
+	rankSize      = 5
+	orderHeadSize = 9
 )
 
 var (
@@ -100,47 +106,57 @@ func parseIndex(index []byte, dataSize int64) (objects []policy.Object, damaged 
 	return slices.DeleteFunc(objects, func(o policy.Object) bool { return removed[o.Offset] }), damaged
 }
 
-// An orderedSegment is one segment of the order file.
+// appendOrdered appends one segment of the order file, with those of its objects that have a rank.
+func appendOrdered(b []byte, g policy.Segment, objects iter.Seq[policy.Object]) []byte {
+	b = le.AppendUint32(append(le.AppendUint32(b, uint32(g.ID)), g.Class), 0)
+	start := len(b)
+	for o := range objects {
+		if o.Rank != 0 {
+			b = append(le.AppendUint32(b, o.Offset), o.Rank)
+		}
+	}
+	le.PutUint32(b[start-4:], uint32((len(b)-start)/rankSize))
+	return b
+}
+
+// An orderedSegment is one segment of the order file, and where in that file its ranks are.
 type orderedSegment struct {
 	policy.Segment
-	ranks []byte // as stored
+	ranksAt, ranksSize int64
 }
 
-func (o *orderedSegment) addRank(object policy.Object) {
-	o.ranks = append(le.AppendUint32(o.ranks, object.Offset), object.Rank)
-}
-
-func (o *orderedSegment) applyRanks(objects []policy.Object) {
-	ranks := make(map[uint32]uint8, len(o.ranks)/rankSize)
-	for r := range slices.Chunk(o.ranks, rankSize) {
-		ranks[le.Uint32(r)] = r[4]
-	}
-	for i := range objects {
-		objects[i].Rank = ranks[objects[i].Offset]
-	}
-}
-
-func encodeOrder(order []orderedSegment) (b []byte) {
-	for _, o := range order {
-		b = append(le.AppendUint32(b, uint32(o.ID)), o.Class)
-		b = append(le.AppendUint32(b, uint32(len(o.ranks)/rankSize)), o.ranks...)
-	}
-	return le.AppendUint64(b, xxhash.Sum64(b))
-}
-
-// parseOrder returns nil for a damaged file.
-func parseOrder(b []byte) (order []orderedSegment) {
-	const fixed = 9
-	if !intact(b) {
-		return nil
-	}
-	for b = b[:len(b)-sumSize]; len(b) > 0; {
-		if len(b) < fixed || int64(len(b)-fixed) < int64(le.Uint32(b[5:]))*rankSize {
+// parseOrder reads an order file of size bytes. It returns nil for a damaged one.
+func parseOrder(file io.Reader, size int64) (order []orderedSegment) {
+	r, sum := bufio.NewReaderSize(file, orderChunk), xxhash.New()
+	summed := io.TeeReader(r, sum)
+	var head [orderHeadSize]byte
+	for at := int64(0); at < size-sumSize; {
+		if _, err := io.ReadFull(summed, head[:]); err != nil {
 			return nil
 		}
-		end := fixed + int(le.Uint32(b[5:]))*rankSize
-		order = append(order, orderedSegment{policy.Segment{ID: policy.SegmentID(le.Uint32(b)), Class: b[4]}, b[fixed:end]})
-		b = b[end:]
+		o := orderedSegment{
+			policy.Segment{ID: policy.SegmentID(le.Uint32(head[:])), Class: head[4]},
+			at + orderHeadSize, int64(le.Uint32(head[5:])) * rankSize,
+		}
+		if _, err := io.CopyN(io.Discard, summed, o.ranksSize); err != nil {
+			return nil
+		}
+		order, at = append(order, o), o.ranksAt+o.ranksSize
+	}
+	if _, err := io.ReadFull(r, head[:sumSize]); err != nil || le.Uint64(head[:]) != sum.Sum64() {
+		return nil
 	}
 	return order
+}
+
+// applyRanks gives the objects their ranks. Both are in the order of their offsets.
+func applyRanks(objects []policy.Object, ranks []byte) {
+	for i := range objects {
+		for len(ranks) >= rankSize && le.Uint32(ranks) < objects[i].Offset {
+			ranks = ranks[rankSize:]
+		}
+		if len(ranks) >= rankSize && le.Uint32(ranks) == objects[i].Offset {
+			objects[i].Rank = ranks[4]
+		}
+	}
 }

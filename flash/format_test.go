@@ -2,6 +2,7 @@ package flash
 
 import (
 	"bytes"
+	"slices"
 	"testing"
 
 	"github.com/cespare/xxhash/v2"
@@ -31,18 +32,20 @@ func FuzzParseIndex(f *testing.F) {
 }
 
 func FuzzParseOrder(f *testing.F) {
-	g := orderedSegment{Segment: policy.Segment{ID: 3, Class: 1}}
-	g.addRank(policy.Object{Offset: 4096, Rank: 9})
-	seed := encodeOrder([]orderedSegment{g, {}})
-	f.Add(seed[:len(seed)-sumSize])
+	ranked := slices.Values([]policy.Object{{Offset: 4096, Rank: 9}})
+	f.Add(appendOrdered(appendOrdered(nil, policy.Segment{ID: 3, Class: 1}, ranked), policy.Segment{}, ranked))
 	f.Fuzz(func(t *testing.T, body []byte) {
 		file := le.AppendUint64(bytes.Clone(body), xxhash.Sum64(body))
-		order := parseOrder(file)
-		if order != nil && !bytes.Equal(encodeOrder(order), file) {
-			t.Fatal("the file does not come back as it was")
-		}
+		order := parseOrder(bytes.NewReader(file), int64(len(file)))
+		var again []byte
 		for _, o := range order {
-			o.applyRanks(make([]policy.Object, 1))
+			ranks := file[o.ranksAt:][:o.ranksSize]
+			applyRanks(make([]policy.Object, 1), ranks)
+			again = append(le.AppendUint32(again, uint32(o.ID)), o.Class)
+			again = append(le.AppendUint32(again, uint32(len(ranks)/rankSize)), ranks...)
+		}
+		if order != nil && !bytes.Equal(again, body) {
+			t.Fatal("the file does not come back as it was")
 		}
 	})
 }

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"log/slog"
 	"time"
+
+	"github.com/jonboulle/clockwork"
 )
 
 const (
@@ -13,14 +15,16 @@ const (
 )
 
 var (
-	errStalled = errors.New("the disk is stalled")
-	errDamaged = errors.New("cached data is damaged")
-	errDeleted = errors.New("the cache directory was deleted")
+	errStalled  = errors.New("the disk is stalled")
+	errDamaged  = errors.New("cached data is damaged")
+	errDetached = errors.New("the cache directory cannot be used at present")
+	errDeleted  = errors.New("the cache directory was deleted")
 )
 
-// health decides when to try a failing disk again, and what to log. Store.mu guards it.
+// health decides when to try a failing disk again, and what to log. The store's lock guards it.
 type health struct {
 	log       *slog.Logger
+	clock     clockwork.Clock
 	lastFault time.Time
 	failedAt  time.Time // of the last write that failed
 	failing   bool      // no write has succeeded since
@@ -30,20 +34,15 @@ type health struct {
 
 // warn logs the first of a run of faults.
 func (h *health) warn(err error) {
-	if h.lastFault.IsZero() || time.Since(h.lastFault) > quietSpell {
+	if h.lastFault.IsZero() || h.clock.Since(h.lastFault) > quietSpell {
 		h.announce = true
 		// Not on this goroutine: the log may be a file on the very disk that has stalled.
 		go h.log.Warn("trouble with the flash cache; what it cannot serve is read from the source", "error", err)
 	}
-	h.lastFault = time.Now()
+	h.lastFault = h.clock.Now()
 }
 
-func (h *health) writeFailed(err error) {
-	h.failing, h.failedAt = true, time.Now()
-	h.warn(err)
-}
-
-func (h *health) pausing() bool { return h.failing && time.Since(h.failedAt) < pauseAfterFailure }
+func (h *health) pausing() bool { return h.failing && h.clock.Since(h.failedAt) < pauseAfterFailure }
 
 func (h *health) wrote() {
 	if h.failing && h.announce {
@@ -53,10 +52,21 @@ func (h *health) wrote() {
 	h.failing = false
 }
 
-// trouble counts and reports a fault, for a caller that does not hold mu.
+// trouble counts and reports a fault, for a caller that does not hold the lock.
 func (s *Store) trouble(err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.lock()
+	defer s.unlock()
 	s.counts.Errors++
 	s.health.warn(err)
 }
+
+// writeFailed counts and reports a fault that pauses writing. The caller holds the lock.
+func (s *Store) writeFailed(err error) {
+	s.counts.Errors++
+	s.health.failing, s.health.failedAt = true, s.opts.Clock.Now()
+	s.health.warn(err)
+	s.madeProgress()
+}
+
+// writable reports whether the disk is taking entries. The caller holds the lock, or a stripe.
+func (s *Store) writable() bool { return s.attached && !s.health.failing && !s.health.stalled }

@@ -1,6 +1,7 @@
 package flash
 
 import (
+	"math/rand/v2"
 	"sync"
 
 	"golang.org/x/sys/cpu"
@@ -8,33 +9,59 @@ import (
 	"github.com/emberfs/emberfs/policy"
 )
 
-// A stripedLock is a readers' and writer's lock whose readers share no memory:
-// a reader takes any one stripe, and a writer takes them all.
-type stripedLock []stripe
-
+// A stripe is a part of the store's lock. A reader takes any one, so there is
+// none that all readers share. A writer takes them all.
+//
+// A hit would be a write, so it waits in a stripe. Whoever takes the whole lock
+// first hands the hits to the policy, which thus decides nothing without them.
 type stripe struct {
 	sync.Mutex
-	_ cpu.CacheLinePad
+	waiting int
+	hits    [128]policy.Key
+	_       cpu.CacheLinePad
 }
 
-// stripeOf spreads keys, which are digests, over n stripes.
-func stripeOf(key policy.Key, n int) int { return int(uint32(key.Hi^key.Lo) % uint32(n)) }
-
-// rlock returns a locked stripe, under which anything that the lock guards can be read.
-func (l stripedLock) rlock(key policy.Key) *stripe {
-	st := &l[stripeOf(key, len(l))]
+// rlock returns a locked stripe, under which all that the lock guards can be read.
+func (s *Store) rlock() *stripe {
+	st := &s.stripes[rand.IntN(len(s.stripes))]
 	st.Lock()
 	return st
 }
 
-func (l stripedLock) Lock() {
-	for i := range l {
-		l[i].Lock()
+func (s *Store) lock() {
+	for i := range s.stripes {
+		s.stripes[i].Lock()
+	}
+	for i := range s.stripes {
+		st := &s.stripes[i]
+		for _, key := range st.hits[:st.waiting] {
+			s.queue.Hit(key)
+		}
+		st.waiting = 0
 	}
 }
 
-func (l stripedLock) Unlock() {
-	for i := range l {
-		l[i].Unlock()
+func (s *Store) unlock() {
+	s.free.Store(s.freeBytes())
+	for i := len(s.stripes) - 1; i >= 0; i-- { // the first goes last, or the next writer would follow on our heels
+		s.stripes[i].Unlock()
 	}
+}
+
+// Hit tells the policy that an entry was used.
+func (s *Store) Hit(key policy.Key) {
+	if s == nil {
+		return
+	}
+	st := s.rlock()
+	if st.waiting < len(st.hits) {
+		st.hits[st.waiting] = key
+		st.waiting++
+		st.Unlock()
+		return
+	}
+	st.Unlock()
+	s.lock()
+	defer s.unlock()
+	s.queue.Hit(key)
 }

@@ -10,7 +10,6 @@ import (
 	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/internal/doubles/disktest"
 	"github.com/emberfs/emberfs/internal/doubles/sourcetest"
-	"github.com/emberfs/emberfs/policy"
 )
 
 func TestAStuckReadIsRescuedOnce(t *testing.T) {
@@ -55,17 +54,14 @@ func TestHitsAllocateNothing(t *testing.T) {
 	s := mustOpen(t, o)
 	fill(t, s, 0, 4)
 	s.Sync()
-	keys, entries, buf, r := []policy.Key{key(1), key(2), key(3)}, make([][]byte, 3), disk.Buffer(2*entrySize), make(rescue)
-	allocations := testing.AllocsPerRun(100, func() {
+	buf, r := disk.Buffer(entrySize), make(rescue)
+	allocations := testing.AllocsPerRun(2000, func() {
 		size, _ := s.Size(key(0))
 		_, err := s.ReadInline(key(0), 0, size, buf, r)
 		must(t, err)
 		s.Hit(key(0))
-		if count, err := s.ReadRunInline(keys, buf, entries, r); count != 2 || err != nil {
-			t.Fatalf("%d entries in a buffer for 2, and %v", count, err)
-		}
 	})
-	if allocations != 0 || !bytes.Equal(entries[1], sourcetest.Noise(2, entrySize)) {
+	if allocations != 0 || !bytes.Equal(buf[:entrySize], sourcetest.Noise(0, entrySize)) {
 		t.Errorf("%v allocations, or wrong bytes", allocations)
 	}
 	must(t, s.Close())

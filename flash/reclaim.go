@@ -5,6 +5,9 @@ import (
 	"github.com/emberfs/emberfs/policy"
 )
 
+// maxGap is how many bytes between two survivors are cheaper to read than to skip.
+const maxGap = 128 << 10
+
 func (s *Store) wakeReclaimer() {
 	select {
 	case s.reclaim <- struct{}{}:
@@ -17,90 +20,154 @@ func (s *Store) reclaimSegments() {
 	for {
 		select {
 		case <-s.stop:
-			s.deleteDoomed()
 			return
 		case <-s.reclaim:
-			if s.deleteDoomed() && s.reclaimTail() {
+			s.answerSync()
+			if s.deleteDoomed() != nil {
+				continue
+			}
+			if g := s.retire(); g != nil {
+				s.empty(g)
 				s.wakeReclaimer()
 			}
 		}
 	}
 }
 
-// reclaimTail empties the segment at the tail of the queue, if space is short.
-func (s *Store) reclaimTail() bool {
-	s.mu.Lock()
-	if !s.attached || s.used <= s.target || len(s.doomed) > 0 {
-		s.mu.Unlock()
-		return false
+// retire takes the next segment to free out of the queue, or returns nil. Dead
+// space goes before live entries do.
+func (s *Store) retire() *segment {
+	s.lock()
+	defer s.unlock()
+	if !s.attached || len(s.doomed) > 0 {
+		return nil
 	}
-	for _, key := range s.pinned {
-		s.queue.Hit(key)
-		s.queue.Hit(key) // S3-FIFO wants two
-	}
-	id, survivors, ok := s.queue.Reclaim()
-	g := s.segments[id]
-	s.flushSealed()
-	s.mu.Unlock()
-	if !ok {
-		return false
-	}
-	if len(survivors) > 0 {
-		for _, key := range survivors {
-			s.reinsert(key)
+	short := s.used > s.target
+	g := s.sparsest(short)
+	if g == nil || !s.queue.Compact(g.id) {
+		if !short {
+			return nil
 		}
-		s.checkpoint() // or a crash would lose old entries that were on the move
+		for _, key := range s.pinned {
+			s.queue.Hit(key)
+			s.queue.Hit(key) // S3-FIFO wants two
+		}
+		id, ok := s.queue.Retire()
+		if !ok {
+			return nil
+		}
+		g = s.segments[id]
 	}
-	s.mu.Lock()
+	g.retired = true
+	s.review(g)
+	s.flushSealed()
+	return g
+}
+
+// sparsest returns the segment that is best to compact, or nil. Unless space is
+// short, it has to be worth the trouble and to have stopped dying.
+func (s *Store) sparsest(short bool) (best *segment) {
+	for g := range s.sparse {
+		if g.dead == g.end {
+			return g
+		}
+		worthwhile := !s.health.failing && 2*g.dead > g.end && 4*g.dead >= s.opts.SegmentSize && s.rounds > g.lastRemoval+1
+		if (short || worthwhile) && s.fits(int(g.end-g.dead), s.limit) && (best == nil || g.dead*best.end > best.dead*g.end) {
+			best = g
+		}
+	}
+	return best
+}
+
+// empty evicts a retired segment's entries or moves them, a step at a time, and forgets it.
+func (s *Store) empty(g *segment) {
+	var span []policy.Object // survivors that one read will fetch
+	var buf []byte
+	for more := true; more; {
+		var survivors []policy.Object
+		s.lock()
+		if more = !g.forgotten; more {
+			survivors, more = s.queue.Judge(g.id, stepEntries)
+		}
+		batches, end := s.flushAll(g), g.end
+		s.unlock()
+		s.stepped()
+		if len(survivors) > 0 && buf == nil {
+			awaitWritten(batches) // the entries of one that failed are gone
+			buf = disk.Buffer(min(int(end), s.buffers.size))
+		}
+		for _, o := range survivors {
+			if len(span) > 0 && !extends(span, o, len(buf)) {
+				s.move(g, span, buf)
+				span = span[:0]
+			}
+			if int(o.Size) <= s.opts.MaxEntry {
+				span = append(span, o)
+			}
+		}
+	}
+	if len(span) > 0 {
+		s.move(g, span, buf)
+	}
+	if buf != nil {
+		_ = s.checkpoint() // or a crash would lose old entries that were on the move
+	}
+	s.lock()
+	defer s.unlock()
 	s.forget(g)
-	s.mu.Unlock()
-	return true
 }
 
-// reinsert copies a survivor to where its priority now is. One that cannot be
-// read or has no room is dropped with its segment.
-func (s *Store) reinsert(key policy.Key) {
-	size, ok := s.Size(key)
-	if !ok {
-		return
-	}
-	if len(s.moving) < disk.BufferSize(size) {
-		s.moving = disk.Buffer(size)
-	}
-	data, err := s.Read(key, 0, size, s.moving)
+func extends(span []policy.Object, next policy.Object, bufferSize int) bool {
+	first, last := span[0], span[len(span)-1]
+	return next.Offset-(last.Offset+last.Size) <= maxGap && disk.BufferSize(int(next.Offset+next.Size-first.Offset)) <= bufferSize
+}
+
+// move copies survivors to where their priority now is. Those that cannot be
+// read or have no room are dropped with their segment.
+func (s *Store) move(g *segment, span []policy.Object, buf []byte) {
+	start, last := span[0].Offset/disk.Page*disk.Page, span[len(span)-1]
+	err := s.readAt(g, int64(start), int(last.Offset+last.Size-start), buf)
+	s.stepped()
 	if err != nil {
-		s.moving = nil
+		s.trouble(err)
 		return
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	// Only this goroutine frees space, so it must not wait for any.
-	if size > s.opts.MaxEntry || !s.fits(size, s.limit) || !s.awaitRoom(size, s.limit) {
-		return
-	}
-	if place, ok := s.queue.Reinsert(key); ok {
-		s.append(key, place, [][]byte{data})
+	for len(span) > 0 {
+		c := new(copying)
+		s.lock()
+		for len(s.buffers.free) == 0 {
+			s.awaitProgress()
+		}
+		for i := 0; i < stepEntries && len(span) > 0 && len(s.buffers.free) > 0; i, span = i+1, span[1:] {
+			// Only this goroutine frees space, so it must not wait for any.
+			if o := span[0]; s.attached && !s.health.pausing() && s.fits(int(o.Size), s.limit) {
+				if place, ok := s.queue.Reinsert(o.Key); ok {
+					s.append(o.Key, place, [][]byte{buf[o.Offset-start:][:o.Size]}, c)
+				}
+			}
+		}
+		s.unlock()
+		c.finish()
 	}
 }
 
-// deleteDoomed deletes the files of forgotten segments, and reports whether it could.
-func (s *Store) deleteDoomed() bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+// deleteDoomed deletes the files of forgotten segments.
+func (s *Store) deleteDoomed() error {
+	s.lock()
+	defer s.unlock()
 	for len(s.doomed) > 0 {
 		g := s.doomed[0]
-		s.mu.Unlock()
+		s.unlock()
 		err := s.deleteFiles(g)
-		s.mu.Lock()
+		s.lock()
 		if err != nil {
-			s.counts.Errors++
-			s.health.writeFailed(err)
-			return false
+			s.writeFailed(err)
+			return err
 		}
 		s.doomed = s.doomed[1:]
 		s.used -= g.diskUse()
 		delete(s.segments, g.id)
 		s.madeProgress()
 	}
-	return true
+	return nil
 }

@@ -2,17 +2,17 @@ package flash
 
 import (
 	"cmp"
+	"context"
 	"maps"
 	"os"
 	"slices"
-	"sync"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/policy"
 )
-
-// parallelLoads is how many index files are read at once, and so held in memory at once.
-const parallelLoads = 32
 
 // A found segment is one that an earlier run left in the directory.
 type found struct {
@@ -21,6 +21,7 @@ type found struct {
 	cut                 bool // shortened to fit
 	objects             []policy.Object
 	err                 error
+	read                chan struct{} // closed when objects and err are set
 }
 
 func (f *found) diskUse() int64 { return diskUse(f.dataSize, f.records()) }
@@ -30,8 +31,13 @@ func (f *found) records() int64 { return (f.indexSize + recordSize - 1) / record
 
 // load rebuilds the queue from the index files. It reads no entry.
 func (s *Store) load(names []string) error {
-	segments, lastID := s.survey(names)
-	segments, err := s.shrink(segments)
+	if slices.Contains(names, newOrderName) {
+		if err := s.deleteFile(newOrderName); err != nil {
+			return err
+		}
+	}
+	all, lastID := s.survey(names)
+	segments, err := s.shrink(all)
 	if err != nil {
 		return err
 	}
@@ -39,18 +45,17 @@ func (s *Store) load(names []string) error {
 	if err != nil {
 		return err
 	}
-	s.mu.Lock()
+	s.lock()
 	s.queue = queue
-	s.mu.Unlock()
-	for group := range slices.Chunk(segments, parallelLoads) {
-		var reading sync.WaitGroup
-		for _, f := range group {
-			reading.Go(func() { s.readIndex(f) })
-		}
-		reading.Wait()
-		for _, f := range group {
-			s.restore(f)
-		}
+	s.unlock()
+	s.restoreAll(segments)
+
+	shrunk := len(segments) < len(all) || len(segments) > 0 && segments[0].cut
+	s.lock()
+	s.orderStale = shrunk || len(s.doomed) > 0
+	s.unlock()
+	if shrunk {
+		_ = s.saveOrder(true) // the old one may be too large; this reports its faults
 	}
 	return nil
 }
@@ -59,23 +64,28 @@ func (s *Store) load(names []string) error {
 // the order file does not know are newer than it, and go at the head.
 func (s *Store) survey(names []string) (segments []*found, lastID policy.SegmentID) {
 	byID := map[policy.SegmentID]*found{}
+	var sizing errgroup.Group
+	sizing.SetLimit(s.parallelFiles())
 	for _, name := range names {
 		id, suffix, ok := parseFileName(name)
 		if !ok {
 			continue
 		}
 		if byID[id] == nil {
-			byID[id] = &found{orderedSegment: orderedSegment{Segment: policy.Segment{ID: id}}}
+			byID[id] = &found{orderedSegment: orderedSegment{Segment: policy.Segment{ID: id}}, read: make(chan struct{})}
 		}
+		size := &byID[id].indexSize
 		if suffix == dataSuffix {
-			byID[id].dataSize = s.fileSize(name)
-		} else {
-			byID[id].indexSize = s.fileSize(name)
+			size = &byID[id].dataSize
 		}
+		sizing.Go(func() error {
+			*size = s.fileSize(name)
+			return nil
+		})
 		lastID = max(lastID, id)
 	}
-	order, _ := s.readFile(orderName, s.fileSize(orderName)) // it is only advice
-	for _, o := range parseOrder(order) {
+	_ = sizing.Wait()
+	for _, o := range s.readOrder() {
 		if f := byID[o.ID]; f != nil {
 			f.orderedSegment = o
 			segments = append(segments, f)
@@ -96,24 +106,26 @@ func (s *Store) shrink(segments []*found) ([]*found, error) {
 	if excess <= 0 {
 		return segments, nil
 	}
-	if err := s.deleteFile(orderName); err != nil {
-		return nil, err
-	}
 	for excess += s.limit - s.target; excess > 0; segments = segments[1:] {
 		f := segments[0]
 		if keep := disk.RoundUp(f.dataSize) - disk.RoundUp(excess); keep > 0 {
 			f.dataSize, f.cut = keep, true
-			return segments, os.Truncate(s.path(fileName(f.ID, dataSuffix)), keep)
+			// Synced, since what is cut off gets no tombstones.
+			return segments, s.withFile(fileName(f.ID, dataSuffix), os.O_WRONLY, func(file disk.File) error {
+				return cmp.Or(file.Truncate(keep), file.Sync())
+			})
 		}
 		if err := s.deleteFiles(&segment{id: f.ID}); err != nil {
 			return nil, err
 		}
+		s.stepped()
 		excess -= f.diskUse()
 	}
 	return segments, nil
 }
 
 func (s *Store) fileSize(name string) int64 {
+	defer s.stepped()
 	info, err := os.Lstat(s.path(name))
 	if err != nil {
 		return 0
@@ -121,50 +133,83 @@ func (s *Store) fileSize(name string) int64 {
 	return info.Size()
 }
 
-// readFile returns what it could read, even with an error.
-func (s *Store) readFile(name string, size int64) ([]byte, error) {
+// restoreAll restores the segments in turn, while the next indexes are being
+// read. Those take the memory that batches do not need yet.
+func (s *Store) restoreAll(segments []*found) {
+	total := s.opts.Budget.FlashBuffers
+	memory := semaphore.NewWeighted(total)
+	share := func(f *found) int64 {
+		return min(max(2*f.indexSize+f.ranksSize, total/int64(s.parallelFiles())), total)
+	}
+	go func() {
+		for _, f := range segments {
+			_ = memory.Acquire(context.Background(), share(f))
+			go s.readIndex(f)
+		}
+	}()
+	for _, f := range segments {
+		<-f.read
+		s.restore(f)
+		s.stepped()
+		memory.Release(share(f))
+	}
+}
+
+func (s *Store) readFile(name string, offset, size int64) ([]byte, error) {
 	const sane = 1 << 30
 	if size == 0 || size > sane {
 		return nil, nil
 	}
 	b, n := make([]byte, size), 0
 	err := s.withFile(name, os.O_RDONLY, func(f disk.File) (err error) {
-		n, err = f.ReadAt(0, b)
+		n, err = f.ReadAt(offset, b)
 		return err
 	})
 	return b[:n], err
 }
 
 func (s *Store) readIndex(f *found) {
-	var index []byte
+	defer close(f.read)
+	index, err := s.readFile(fileName(f.ID, indexSuffix), 0, f.indexSize)
+	if err != nil {
+		f.err = err // and nothing is kept: the part that was not read may hold tombstones
+		return
+	}
 	var damaged bool
-	index, f.err = s.readFile(fileName(f.ID, indexSuffix), f.indexSize)
-	if f.objects, damaged = parseIndex(index, f.dataSize); damaged && !f.cut && f.err == nil {
+	if f.objects, damaged = parseIndex(index, f.dataSize); damaged && !f.cut {
 		f.err = errDamaged
 	}
-	f.applyRanks(f.objects)
+	ranks, _ := s.readFile(orderName, f.ranksAt, f.ranksSize) // they are only advice
+	applyRanks(f.objects, ranks)
 }
 
 func (s *Store) restore(f *found) {
 	if f.err != nil {
 		s.trouble(f.err)
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	g := &segment{id: f.ID, end: f.dataSize, entries: f.records(), indexEnd: f.records() * recordSize, sealed: true}
-	s.segments[g.id], s.orderStale = g, s.orderStale || f.cut
-	s.used += g.diskUse()
+	objects := f.objects
+	f.objects = nil
+	s.lock()
+	defer s.unlock()
+	g := s.segment(f.ID)
+	g.indexEnd, g.sealed = f.records()*recordSize, true
+	if int64(len(objects)) < f.records() {
+		g.dead = f.dataSize
+		for _, o := range objects {
+			g.dead -= int64(o.Size)
+		}
+	}
+	s.resize(g, f.dataSize, f.records())
 	before := s.queue.Len()
-	s.queue.Restore(f.Segment, f.objects)
+	s.queue.Restore(f.Segment, objects)
 	if restored := s.queue.Len() - before; restored == 0 {
 		s.forget(g)
-	} else if restored < len(f.objects) {
+	} else if restored < len(objects) {
 		// A crash left second copies, which must not outlive a Remove of the first.
-		for _, o := range f.objects {
+		for _, o := range objects {
 			if place, _ := s.queue.Find(o.Key); place.Segment != g.id || place.Offset != o.Offset {
-				s.record(g, indexRecord{key: o.Key, offset: o.Offset})
+				s.bury(g, o)
 			}
 		}
 	}
-	f.objects = nil
 }

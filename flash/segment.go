@@ -1,41 +1,38 @@
 package flash
 
 import (
-	"errors"
-	"io/fs"
-	"os"
-	"path/filepath"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
-	"syscall"
 
 	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/policy"
 )
 
-const (
-	maxOpenFiles = 512
-	// entryOverhead is the most that an entry takes outside its segment: a
-	// record to add it, one to remove it, and its rank.
-	entryOverhead = 2*recordSize + rankSize
-)
+// entryOverhead is the most that an entry takes outside its segment: a record
+// to add it, one to remove it, and its rank.
+const entryOverhead = 2*recordSize + rankSize
 
 // A segment is a data file and its index file.
 type segment struct {
 	id policy.SegmentID
 
-	// Guarded by Store.mu.
+	// Guarded by the store's lock.
 	end, entries int64    // of the data, and how many were ever added
-	batches      []*batch // not yet on disk
+	dead         int64    // bytes of entries that were removed or replaced
+	lastRemoval  int64    // in the keeper's rounds
+	batches      []*batch // not yet on disk, oldest first
 	records      []byte   // not yet in the index file
+	unsynced     bool     // data has been added since the last checkpoint
 	sealed       bool
-	forgotten    bool // the queue has released it, and its files are to be deleted
+	retired      bool // it is being emptied, or has been
+	forgotten    bool // the queue has released it
 
-	file atomic.Pointer[disk.File] // the data file while it is open
+	file atomic.Pointer[openFile] // the data file while it is open
 
-	files    sync.Mutex // orders the creation of the two files against their deletion
-	deleted  bool       // guarded by files
+	files    sync.Mutex // orders the opening of the two files against shut
+	shut     bool       // they may be opened no more; guarded by files
 	indexEnd int64      // guarded by Store.checkpointing
 }
 
@@ -46,104 +43,80 @@ func diskUse(dataSize, entries int64) int64 {
 
 func (g *segment) diskUse() int64 { return diskUse(g.end, g.entries) }
 
-func (s *Store) path(name string) string { return filepath.Join(s.opts.Dir, name) }
+func (g *segment) lastBatch() *batch {
+	if len(g.batches) == 0 {
+		return nil
+	}
+	return g.batches[len(g.batches)-1]
+}
 
-// record queues a record for the next checkpoint. The caller holds mu.
+func (s *Store) allSegments() []*segment {
+	defer s.rlock().Unlock()
+	return slices.Collect(maps.Values(s.segments))
+}
+
+// The rest of this file keeps the accounts, and its callers hold the lock.
+
+// segment returns the segment with this id, new if need be.
+func (s *Store) segment(id policy.SegmentID) *segment {
+	g := s.segments[id]
+	if g == nil {
+		g = &segment{id: id}
+		s.segments[id], s.orderStale = g, true
+		s.used += g.diskUse()
+	}
+	return g
+}
+
+func (s *Store) resize(g *segment, end, entries int64) {
+	s.used += diskUse(end, entries) - g.diskUse()
+	g.end, g.entries = end, entries
+	s.movingRoom = max(s.movingRoom, min(entries*entryOverhead, s.opts.SegmentSize/2))
+	s.review(g)
+}
+
+// noteSealed is the queue's callback. It may come before the append that
+// filled the segment, so flushing is left to flushSealed.
+func (s *Store) noteSealed(id policy.SegmentID) {
+	g := s.segment(id)
+	g.sealed = true
+	s.review(g)
+}
+
+// record queues a record for the next checkpoint.
 func (s *Store) record(g *segment, r indexRecord) {
 	g.records = r.appendTo(g.records)
 	s.dirty[g] = struct{}{}
 }
 
-// dataFile returns the segment's data file, which may be closed at any time to make room for another.
-func (s *Store) dataFile(g *segment, flag int) (disk.File, error) {
-	if f := g.file.Load(); f != nil {
-		return *f, nil
-	}
-	g.files.Lock()
-	defer g.files.Unlock()
-	if g.deleted {
-		return nil, fs.ErrNotExist
-	}
-	if f := g.file.Load(); f != nil {
-		return *f, nil
-	}
-	f, err := s.opts.Open(s.path(fileName(g.id, dataSuffix)), os.O_RDWR|flag, !s.buffered.Load())
-	if err != nil {
-		return nil, err
-	}
-	g.file.Store(&f)
-
-	s.filesMu.Lock()
-	var oldest *segment
-	if s.openFiles = append(s.openFiles, g); len(s.openFiles) > maxOpenFiles {
-		oldest = s.openFiles[0]
-	}
-	s.filesMu.Unlock()
-	if oldest != nil {
-		s.closeFile(oldest)
-	}
-	return f, nil
+// bury gives a tombstone to a copy that the queue does not hold.
+func (s *Store) bury(g *segment, o policy.Object) {
+	s.record(g, indexRecord{key: o.Key, offset: o.Offset})
+	g.dead, g.lastRemoval = g.dead+int64(o.Size), s.rounds
+	s.review(g)
 }
 
-// withData calls use on the data file. It tries again if the file was closed
-// under it, or if the file system turns out to refuse direct I/O.
-func (s *Store) withData(g *segment, flag int, use func(disk.File) error) (err error) {
-	for range 3 {
-		var f disk.File
-		if f, err = s.dataFile(g, flag); err == nil {
-			err = use(f)
-		}
-		if errors.Is(err, syscall.EINVAL) {
-			if !s.buffered.Swap(true) {
-				s.health.log.Warn("the cache's file system refuses direct I/O; using buffered I/O")
-			}
-			s.closeFile(g)
-		} else if !errors.Is(err, fs.ErrClosed) {
-			break
-		}
-	}
-	return err
-}
-
-func (s *Store) closeFile(g *segment) {
-	s.filesMu.Lock()
-	s.openFiles = slices.DeleteFunc(s.openFiles, func(open *segment) bool { return open == g })
-	f := g.file.Swap(nil)
-	s.filesMu.Unlock()
-	if f != nil {
-		_ = (*f).Close() // errors in writing are Sync's to report
+// review counts a segment as sparse while it is sealed and a quarter or more dead.
+func (s *Store) review(g *segment) {
+	s.dead -= s.sparse[g]
+	if g.sealed && !g.retired && g.dead > 0 && 4*g.dead >= g.end {
+		s.sparse[g] = g.dead
+		s.dead += g.dead
+	} else {
+		delete(s.sparse, g)
 	}
 }
 
-// forget drops a segment's entries. Its space comes free when the reclaimer
-// has deleted its files. The caller holds mu.
+// forget drops a segment's entries. Its space comes free when the reclaimer has deleted its files.
 func (s *Store) forget(g *segment) {
 	if g.forgotten {
 		return
 	}
 	s.queue.Release(g.id)
-	g.forgotten, g.records, s.orderStale = true, nil, true
+	g.retired, g.forgotten, g.records, s.orderStale = true, true, nil, true
 	s.doomed = append(s.doomed, g)
 	delete(s.dirty, g)
 	s.noteSealed(g.id)
 	s.flushSealed()
 	s.wakeReclaimer()
-}
-
-func (s *Store) deleteFiles(g *segment) error {
-	g.files.Lock()
-	defer g.files.Unlock()
-	g.deleted = true
-	if f := g.file.Load(); f != nil {
-		_ = (*f).Truncate(0) // or a read in progress would keep the space in use
-	}
-	s.closeFile(g)
-	return errors.Join(s.deleteFile(fileName(g.id, indexSuffix)), s.deleteFile(fileName(g.id, dataSuffix)))
-}
-
-func (s *Store) deleteFile(name string) error {
-	if err := os.Remove(s.path(name)); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return nil
 }

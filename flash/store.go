@@ -1,14 +1,14 @@
 // Package flash keeps entries in append-only segments in a directory, in the
 // order that a policy.Queue gives them.
 //
-// An entry is opaque here. Its own checksums, which the caller verifies, are
-// bound to its key, so no write has to reach the disk before another: whatever
-// a crash tears, loses or reorders is a miss.
+// An entry is opaque here, and the caller verifies its checksums.
 //
-// No method waits on the disk for long. Three goroutines do the writing: the
-// writer appends batches, the reclaimer frees segments, and the keeper makes
-// all of it durable. When they fall behind, Put waits; when they stall or fail,
-// it drops the entry.
+// Writers append batches to segments, the reclaimer frees segments, and the
+// keeper makes all of it durable. A caller waits for them for as long as they
+// make progress. When they stall or fail, Put drops its entry and Flush says so.
+//
+// One striped lock guards the state (lock.go). It is never held during I/O or
+// while an entry is copied, and long jobs take it for a step at a time.
 package flash
 
 import (
@@ -20,7 +20,6 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/jonboulle/clockwork"
@@ -35,8 +34,8 @@ const (
 	minSegmentSize = 64 << 10
 	maxSegmentSize = 1 << 30
 
-	// patience is how long a start, a stop or a Sync waits for the disk.
-	patience = 10 * time.Second
+	// stepEntries is how many entries a long job handles before it lets go of the lock.
+	stepEntries = 256
 )
 
 // Options configure a Store.
@@ -82,36 +81,45 @@ type Store struct {
 	// The reclaimer works until use is under target.
 	limit, putLimit, target int64
 
-	lock     *os.File // the directory, held with flock; the keeper's
-	loaded   bool     // the keeper's
-	writes   chan *batch
-	reclaim  chan struct{}      // wakes the reclaimer
-	syncs    chan chan struct{} // asks the keeper for a checkpoint
-	stop     chan struct{}
-	stopped  chan struct{}
-	moving   []byte      // the reclaimer's buffer
-	buffered atomic.Bool // the file system refuses direct I/O
-	watchdog watchdog
+	dir     *os.File // held with flock; the keeper's
+	loaded  bool     // the keeper's
+	writes  chan *batch
+	reclaim chan struct{} // wakes the reclaimer
+	stop    chan struct{}
+	stopped chan struct{}
 
-	checkpointing sync.Mutex // held through a checkpoint, and taken before mu
-	filesMu       sync.Mutex
-	openFiles     []*segment // oldest first; guarded by filesMu
+	watchdog     watchdog
+	open         openFiles
+	steps        atomic.Int64 // see stepped
+	free         atomic.Int64 // see Free
+	buffered     atomic.Bool  // the file system refuses direct I/O
+	namesChanged atomic.Bool  // since the directory was last synced
 
-	mu          stripedLock // guards the rest, and is never held during I/O
-	queue       *policy.Queue
-	segments    map[policy.SegmentID]*segment
-	dirty       map[*segment]struct{} // have something for the next checkpoint
-	filling     []*batch              // at most one for each active segment
-	doomed      []*segment            // forgotten, with files still to delete
-	buffers     bufferPool
-	lastFlushed chan struct{} // the written channel of the newest flushed batch
-	used        int64         // on disk, or promised to batches and indexes on their way there
-	progress    chan struct{} // closed and replaced when a buffer or space comes free
-	attached    bool          // the directory is ours and has been loaded
-	pinned      []policy.Key
-	orderStale  bool
-	health      health
-	counts      stats.Flash
+	// Both are taken before the lock.
+	turn          sync.Mutex // held while a run is given its places
+	checkpointing sync.Mutex // held while the indexes, the order file or the directory are saved
+
+	stripes    []stripe // the lock, which guards the rest
+	queue      *policy.Queue
+	segments   map[policy.SegmentID]*segment
+	dirty      map[*segment]struct{} // have something for the next checkpoint
+	sparse     map[*segment]int64    // worth compacting, with their dead bytes
+	dead       int64                 // the sum of those
+	filling    []*batch              // at most one for each active segment
+	doomed     []*segment            // forgotten, with files still to delete
+	buffers    bufferPool
+	used       int64         // on disk, or promised to batches and indexes on their way there
+	movingRoom int64         // kept free below putLimit, for the index of one segment's survivors
+	progress   chan struct{} // closed and replaced when a buffer or space comes free
+	asked      *syncRequest  // waits for the reclaimer
+	lost       error         // why entries were dropped after their Put, for Flush
+	rounds     int64         // of the keeper
+	attached   bool          // the directory is ours and has been loaded
+	closed     bool
+	pinned     []policy.Key
+	orderStale bool
+	health     health
+	counts     stats.Flash
 }
 
 // Open claims the directory and loads its indexes. It fails only on options or
@@ -123,19 +131,18 @@ func Open(o Options) (*Store, error) {
 	}
 	s := &Store{
 		opts:     o,
-		mu:       make(stripedLock, o.Budget.Shards/4),
-		watchdog: watchdog{posts: make([]post, o.Budget.Shards)},
 		reclaim:  make(chan struct{}, 1),
-		syncs:    make(chan chan struct{}),
 		stop:     make(chan struct{}),
 		stopped:  make(chan struct{}),
+		watchdog: watchdog{posts: make([]post, o.Budget.Shards)},
+		open:     openFiles{limit: o.Budget.FlashFiles},
+		stripes:  make([]stripe, max(1, o.Budget.Shards/4)), // fewer, since a writer pays for each
 		segments: map[policy.SegmentID]*segment{},
 		dirty:    map[*segment]struct{}{},
-		buffers:  newBufferPool(o.MaxEntry),
+		sparse:   map[*segment]int64{},
 		progress: make(chan struct{}),
-		health:   health{log: o.Log.With("directory", o.Dir)},
+		health:   health{log: o.Log.With("directory", o.Dir), clock: o.Clock},
 	}
-	s.writes = make(chan *batch, s.buffers.total)
 	s.limit = o.Size - o.Size/512 - 64<<10 // for the directory itself and the file system's rounding
 	s.putLimit = s.limit - o.SegmentSize - int64(o.MaxEntry) - 64<<10
 	s.target = s.putLimit - o.SegmentSize - int64(o.MaxEntry)
@@ -143,16 +150,22 @@ func Open(o Options) (*Store, error) {
 	if s.queue, err = s.newQueue(1); err != nil {
 		return nil, err
 	}
-	started := make(chan error, 1)
-	go s.keep(started)
-	go s.watch()
-	select {
-	case err = <-started:
-	case <-time.After(patience):
-		s.trouble(errStalled)
-	}
-	if err != nil {
+	if s.buffers, err = newBufferPool(o.Budget.FlashBuffers, o.MaxEntry); err != nil {
 		return nil, err
+	}
+	s.writes = make(chan *batch, s.buffers.total)
+
+	var refused error
+	started := make(chan struct{})
+	go s.watch()
+	go s.keep(func(err error) {
+		refused = err
+		close(started)
+	})
+	if !s.await(started, patience) {
+		s.trouble(errStalled)
+	} else if refused != nil {
+		return nil, refused
 	}
 	return s, nil
 }
@@ -169,19 +182,37 @@ func (s *Store) Size(key policy.Key) (int, bool) {
 	if s == nil {
 		return 0, false
 	}
-	defer s.mu.rlock(key).Unlock()
+	defer s.rlock().Unlock()
 	place, ok := s.queue.Find(key)
 	return int(place.Size), ok
 }
 
-// Hit tells the policy that an entry was used.
-func (s *Store) Hit(key policy.Key) {
+// Locate returns a number for where an entry lies. ReadRun finds the most
+// neighbours among keys that are sorted by it.
+func (s *Store) Locate(key policy.Key) (order uint64, ok bool) {
 	if s == nil {
-		return
+		return 0, false
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.queue.Hit(key)
+	defer s.rlock().Unlock()
+	place, ok := s.queue.Find(key)
+	return uint64(place.Segment)<<32 | uint64(place.Offset), ok
+}
+
+// Free returns about how many bytes can be put before a live entry is evicted.
+// It is 0 while the disk fails or stalls.
+func (s *Store) Free() int64 {
+	if s == nil || s.watchdog.stuck.Load() > 0 {
+		return 0
+	}
+	return s.free.Load()
+}
+
+// freeBytes does not count the gap that each eviction opens in a full cache.
+func (s *Store) freeBytes() int64 {
+	if !s.writable() {
+		return 0
+	}
+	return max(0, s.target-s.used+s.dead-s.opts.SegmentSize-int64(s.opts.MaxEntry)-s.movingRoom)
 }
 
 // Pin counts hits on keys before each eviction, so that their entries stay. It is for a few small ones.
@@ -189,8 +220,8 @@ func (s *Store) Pin(keys ...policy.Key) {
 	if s == nil {
 		return
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.lock()
+	defer s.unlock()
 	s.pinned = append(s.pinned, keys...)
 }
 
@@ -199,32 +230,15 @@ func (s *Store) Remove(key policy.Key) {
 	if s == nil {
 		return
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.lock()
+	defer s.unlock()
 	s.remove(key)
 }
 
 func (s *Store) remove(key policy.Key) {
 	if place, ok := s.queue.Find(key); ok {
 		s.queue.Remove(key)
-		s.record(s.segments[place.Segment], indexRecord{key: key, offset: place.Offset})
-	}
-}
-
-// Sync returns when everything put and removed so far is durable, or the disk has stalled.
-func (s *Store) Sync() {
-	if s == nil {
-		return
-	}
-	done, timeout := make(chan struct{}), time.After(patience)
-	select {
-	case s.syncs <- done:
-		select {
-		case <-done:
-		case <-timeout:
-		}
-	case <-s.stopped:
-	case <-timeout:
+		s.bury(s.segments[place.Segment], policy.Object{Key: key, Offset: place.Offset, Size: place.Size})
 	}
 }
 
@@ -233,12 +247,11 @@ func (s *Store) Stats() stats.Flash {
 	if s == nil {
 		return stats.Flash{Healthy: true}
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.rlock().Unlock()
 	c := s.counts
 	c.Policy, c.Directory, c.CapacityBytes = s.opts.Policy, s.opts.Dir, s.opts.Size
 	c.UsedBytes, c.Entries = s.used, int64(s.queue.Len())
-	c.Healthy = s.attached && !s.health.failing && !s.health.stalled && s.watchdog.stuck.Load() == 0
+	c.Healthy = s.writable() && s.watchdog.stuck.Load() == 0
 	if c.InsertedBytes > 0 {
 		c.WriteAmplification = float64(c.WrittenBytes) / float64(c.InsertedBytes)
 	}
@@ -251,10 +264,8 @@ func (s *Store) Close() error {
 		return nil
 	}
 	close(s.stop)
-	select {
-	case <-s.stopped:
-		return nil
-	case <-time.After(patience):
+	if !s.await(s.stopped, patience) {
 		return errors.New("the cache's disk does not answer, so the last seconds of caching may be lost")
 	}
+	return nil
 }

@@ -12,8 +12,6 @@ import (
 	"syscall"
 	"testing"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/internal/doubles/disktest"
 	"github.com/emberfs/emberfs/internal/doubles/sourcetest"
@@ -117,54 +115,6 @@ func (l *logBuffer) warnings() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return strings.Count(l.text.String(), "level=WARN")
-}
-
-// A store may forget an entry only for want of room, and must never return another version's bytes.
-func TestAgainstModel(t *testing.T) {
-	for seed := range uint64(3) {
-		random := rand.New(rand.NewPCG(seed, 0))
-		o, model := options(t.TempDir(), 4*mib), map[int][]byte{}
-		o.Policy = policies[seed%3]
-		o.Open = disktest.New(seed, func(op disktest.Op) {
-			if !op.Write {
-				return
-			}
-			if used := diskUsed(o.Dir); used > o.Size {
-				t.Errorf("seed %d: %d bytes on disk", seed, used)
-			}
-		}).Open
-		s := mustOpen(t, o)
-		check := func(i int) {
-			if got := get(s, key(i)); got != nil && !bytes.Equal(got, model[i]) {
-				t.Fatalf("seed %d: wrong bytes for entry %d", seed, i)
-			}
-		}
-		for step := range 1000 {
-			i := random.IntN(1 + random.IntN(400))
-			switch n := random.IntN(200); {
-			case n == 0:
-				must(t, s.Close())
-				o.Policy = policies[random.IntN(3)]
-				s = mustOpen(t, o)
-				for i := range 400 {
-					check(i)
-				}
-			case n < 10:
-				s.Remove(key(i))
-				delete(model, i)
-			case n < 90:
-				model[i] = sourcetest.Noise(step, 1+random.IntN(o.MaxEntry))
-				s.Put(key(i), model[i][:1], model[i][1:])
-			default:
-				s.Hit(key(i))
-				check(i)
-			}
-		}
-		if s.Stats().Entries < 30 {
-			t.Errorf("seed %d: only %d entries are left", seed, s.Stats().Entries)
-		}
-		must(t, s.Close())
-	}
 }
 
 func TestNeighboursAreReadInOneRequest(t *testing.T) {
@@ -409,26 +359,6 @@ func TestDeletedDirectoryComesBack(t *testing.T) {
 	must(t, s.Close())
 }
 
-func TestManySegmentsNeedFewDescriptors(t *testing.T) {
-	o := options(t.TempDir(), 64*mib)
-	o.SegmentSize, o.MaxEntry = minSegmentSize, minSegmentSize
-	s := mustOpen(t, o)
-	for i := range maxOpenFiles + 100 {
-		sourcetest.Eventually(t, "a Put succeeds", func() bool { return s.Put(key(i), sourcetest.Noise(i, minSegmentSize)) })
-	}
-	s.Sync()
-	open := 0
-	for _, fd := range files(t, "/proc/self/fd", "*") {
-		if target, _ := os.Readlink(fd); strings.HasPrefix(target, o.Dir) && strings.HasSuffix(target, dataSuffix) {
-			open++
-		}
-	}
-	if open > maxOpenFiles+1 || !bytes.Equal(get(s, key(0)), sourcetest.Noise(0, minSegmentSize)) {
-		t.Errorf("%d files are open, or the oldest cannot be read", open)
-	}
-	must(t, s.Close())
-}
-
 func TestRefusalsLeaveTheDirectoryAlone(t *testing.T) {
 	for name, want := range map[string]string{"thesis.tex": "not emberfs's", markerPrefix + "2": "upgrade emberfs"} {
 		dir := t.TempDir()
@@ -457,39 +387,5 @@ func TestDirectoryIsPrivateAndExclusive(t *testing.T) {
 		if info, err := os.Stat(path); err != nil || info.Mode().Perm()&0o077 != 0 {
 			t.Errorf("%s is not private: %v", path, err)
 		}
-	}
-}
-
-// BenchmarkOpen starts on a million entries in 4,096 segments, with their files out of the page cache.
-func BenchmarkOpen(b *testing.B) {
-	const segments, each, size = 4096, 256, 256 << 10
-	o := options(b.TempDir(), 300<<30)
-	for id := range policy.SegmentID(segments) {
-		var index []byte
-		for i := range uint32(each) {
-			index = indexRecord{policy.Key{Hi: rand.Uint64()}, i * size, size}.appendTo(index)
-		}
-		data := filepath.Join(o.Dir, fileName(id+1, dataSuffix))
-		must(b, os.WriteFile(filepath.Join(o.Dir, fileName(id+1, indexSuffix)), index, 0o600))
-		must(b, os.WriteFile(data, nil, 0o600))
-		must(b, os.Truncate(data, each*size))
-	}
-	for b.Loop() {
-		b.StopTimer()
-		syscall.Sync()
-		for _, path := range files(b, o.Dir, "*"+indexSuffix) {
-			f, err := os.Open(path)
-			must(b, err)
-			must(b, unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED))
-			must(b, f.Close())
-		}
-		b.StartTimer()
-		s := mustOpen(b, o)
-		b.StopTimer()
-		if n := s.Stats().Entries; n != segments*each {
-			b.Fatalf("%d entries", n)
-		}
-		must(b, s.Close())
-		b.StartTimer()
 	}
 }

@@ -11,10 +11,13 @@ import (
 )
 
 const (
-	readPatience = 2 * time.Second
+	// stallAfter is how long a read or a Put waits for a disk that does nothing.
+	stallAfter = 2 * time.Second
+	// patience is the same for a start, a stop or a Sync.
+	patience = 10 * time.Second
 	// watchEvery is the watchdog's round. It counts rounds and not time, so a
 	// process that was frozen does not wake to find all its reads late.
-	watchEvery = readPatience / 4
+	watchEvery = stallAfter / 4
 )
 
 // A Rescuer answers for a read that is stuck in the disk.
@@ -43,7 +46,19 @@ type watchedRead struct {
 	rescuer       Rescuer
 }
 
-// begin starts to watch a read. Its results are for end.
+// guard runs a read of the disk. While one is stuck, others are not even tried.
+func (w *watchdog) guard(r Rescuer, read func() error) error {
+	if w.stuck.Load() > 0 {
+		return errStalled
+	}
+	p, i := w.begin(r)
+	err := read()
+	if w.end(p, i) {
+		return ErrStuck
+	}
+	return err
+}
+
 func (w *watchdog) begin(r Rescuer) (*post, int) {
 	p := &w.posts[rand.IntN(len(w.posts))]
 	p.mu.Lock()
@@ -77,7 +92,7 @@ func (w *watchdog) round() (late int) {
 			if !read.active || read.stuck {
 				continue
 			}
-			if read.rounds++; read.rounds > int(readPatience/watchEvery) {
+			if read.rounds++; read.rounds > int(stallAfter/watchEvery) {
 				read.stuck = true
 				w.stuck.Add(1)
 				late++
@@ -105,4 +120,25 @@ func (s *Store) watch() {
 			return
 		}
 	}
+}
+
+// stepped says that the store's own goroutines have got a bounded piece of work done.
+func (s *Store) stepped() { s.steps.Add(1) }
+
+// await waits for done, however long that takes, unless no step is made for so long.
+func (s *Store) await(done <-chan struct{}, limit time.Duration) bool {
+	tick := s.opts.Clock.NewTicker(watchEvery)
+	defer tick.Stop()
+	for seen, idle := s.steps.Load(), time.Duration(0); idle < limit; {
+		select {
+		case <-done:
+			return true
+		case <-tick.Chan():
+			idle += watchEvery
+			if steps := s.steps.Load(); steps != seen {
+				seen, idle = steps, 0
+			}
+		}
+	}
+	return false
 }

@@ -6,20 +6,30 @@ import (
 	"errors"
 	"io"
 	"os"
-	"unsafe"
+	"path/filepath"
 
 	"github.com/ncw/directio"
 	"golang.org/x/sys/unix"
 )
 
+// MaxScattered is the kernel's IOV_MAX.
+const MaxScattered = 1024
+
 // A File is safe for concurrent use, Close included.
 type File interface {
 	// ReadAt stops short only at the end of the file.
 	ReadAt(offset int64, buf []byte) (int, error)
+	// ReadScattered is ReadAt into up to MaxScattered buffers in turn, in one request.
+	ReadScattered(offset int64, buffers [][]byte) (int, error)
 	io.WriterAt
 	io.Closer
 	Sync() error
 	Truncate(size int64) error
+
+	// Remove and Rename are for a directory. Like the creation of a file, they
+	// are durable once the directory has been synced.
+	Remove(name string) error
+	Rename(from, to string) error
 }
 
 // An Opener opens a file with flags as for os.OpenFile, and for direct I/O if asked.
@@ -49,29 +59,26 @@ func (f file) ReadAt(offset int64, buf []byte) (int, error) {
 	return n, err
 }
 
-// Page is the alignment of offsets, lengths and memory in direct I/O.
-const Page = directio.BlockSize
-
-// RoundUp rounds n up to whole pages.
-func RoundUp[N int | int64](n N) N { return (n + Page - 1) / Page * Page }
-
-// Buffer returns aligned memory in which n bytes can be read from any offset.
-func Buffer(n int) []byte {
-	size := BufferSize(n)
-	// The allocator aligns large objects anyway, and AlignedBlock always spends a page on it.
-	if b := make([]byte, size); uintptr(unsafe.Pointer(&b[0]))%directio.AlignSize == 0 {
-		return b
+func (f file) ReadScattered(offset int64, buffers [][]byte) (n int, err error) {
+	raw, err := f.SyscallConn()
+	if err != nil {
+		return 0, err
 	}
-	return directio.AlignedBlock(size)
+	if raw.Control(func(fd uintptr) {
+		for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+			n, err = unix.Preadv(int(fd), buffers, offset)
+		}
+	}) != nil {
+		return 0, os.ErrClosed
+	}
+	if err != nil {
+		return 0, &os.PathError{Op: "read", Path: f.Name(), Err: err}
+	}
+	return n, nil
 }
 
-// HugeBuffer returns n aligned bytes in huge pages, as far as the kernel has
-// them. Direct I/O pins and moves each of those in one piece.
-func HugeBuffer(n int) []byte {
-	b := Buffer(n)[:n]
-	_ = unix.Madvise(b, unix.MADV_HUGEPAGE) // only advice
-	return b
-}
+func (f file) Remove(name string) error { return os.Remove(filepath.Join(f.Name(), name)) }
 
-// BufferSize is the length of Buffer(n).
-func BufferSize(n int) int { return RoundUp(n) + Page }
+func (f file) Rename(from, to string) error {
+	return os.Rename(filepath.Join(f.Name(), from), filepath.Join(f.Name(), to))
+}

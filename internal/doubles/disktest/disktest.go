@@ -4,6 +4,7 @@ package disktest
 import (
 	"math/rand/v2"
 	"os"
+	"path/filepath"
 	"sync"
 	"syscall"
 
@@ -19,7 +20,7 @@ const (
 	Broken           // EIO for everything
 	Full             // ENOSPC for writes
 	NoDirect         // EINVAL for opening with direct I/O
-	Stalled          // reads and writes block until the next Set
+	Stalled          // all calls block until the next Set
 	FlipBits         // a bit of each read is wrong
 	TearWrites       // only a part of each write arrives
 	LoseWrites       // no write arrives
@@ -33,6 +34,8 @@ type Disk struct {
 	changed chan struct{}
 	random  *rand.Rand
 	watch   func(Op)
+	before  func(Call, string)
+	journal *journal // nil until Record
 }
 
 // An Op is a read or write that has reached the disk.
@@ -42,6 +45,20 @@ type Op struct {
 	Offset        int64
 	Length        int
 }
+
+// A Call is a kind of request to the disk.
+type Call int
+
+// The calls.
+const (
+	Open Call = iota
+	Read
+	Write
+	Sync
+	Truncate
+	Remove
+	Rename
+)
 
 // New returns a Disk that calls watch, unless it is nil, after each read and write.
 func New(seed uint64, watch func(Op)) *Disk {
@@ -56,10 +73,22 @@ func (d *Disk) Set(f Fault) {
 	d.fault, d.changed = f, make(chan struct{})
 }
 
-// next waits out a stall, and returns the fault and a random number under n.
-func (d *Disk) next(n int) (Fault, int) {
+// Before sets a function that runs ahead of each call, and may hold it up. nil is none.
+func (d *Disk) Before(f func(call Call, path string)) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	d.before = f
+}
+
+// next waits out a stall, and returns the fault and a random number under n.
+func (d *Disk) next(call Call, path string, n int) (Fault, int) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if before := d.before; before != nil {
+		d.mu.Unlock()
+		before(call, path)
+		d.mu.Lock()
+	}
 	for d.fault == Stalled {
 		changed := d.changed
 		d.mu.Unlock()
@@ -71,13 +100,17 @@ func (d *Disk) next(n int) (Fault, int) {
 
 // Open is a disk.Opener.
 func (d *Disk) Open(path string, flag int, direct bool) (disk.File, error) {
-	switch fault, _ := d.next(0); {
+	switch fault, _ := d.next(Open, path, 0); {
 	case fault == Broken:
 		return nil, &os.PathError{Op: "open", Path: path, Err: syscall.EIO}
 	case fault == NoDirect && direct:
 		return nil, &os.PathError{Op: "open", Path: path, Err: syscall.EINVAL}
 	}
-	f, err := disk.Open(path, flag, direct)
+	open := disk.Open
+	if j := d.recording(); j != nil {
+		open = j.open
+	}
+	f, err := open(path, flag, direct)
 	if err != nil {
 		return nil, err
 	}
@@ -98,11 +131,16 @@ func (f *file) report(write bool, offset int64, length int) {
 }
 
 func (f *file) ReadAt(offset int64, buf []byte) (int, error) {
-	fault, bit := f.disk.next(8 * len(buf))
+	return f.ReadScattered(offset, [][]byte{buf})
+}
+
+func (f *file) ReadScattered(offset int64, buffers [][]byte) (int, error) {
+	buf := buffers[0]
+	fault, bit := f.disk.next(Read, f.path, 8*len(buf))
 	if fault == Broken {
 		return 0, syscall.EIO
 	}
-	n, err := f.File.ReadAt(offset, buf)
+	n, err := f.File.ReadScattered(offset, buffers)
 	if fault == FlipBits && bit/8 < n {
 		buf[bit/8] ^= 1 << (bit % 8)
 	}
@@ -111,7 +149,7 @@ func (f *file) ReadAt(offset int64, buf []byte) (int, error) {
 }
 
 func (f *file) WriteAt(b []byte, offset int64) (int, error) {
-	fault, part := f.disk.next(len(b))
+	fault, part := f.disk.next(Write, f.path, len(b))
 	switch fault {
 	case Broken:
 		return 0, syscall.EIO
@@ -129,4 +167,26 @@ func (f *file) WriteAt(b []byte, offset int64) (int, error) {
 		defer f.report(true, offset, len(b))
 		return f.File.WriteAt(b, offset)
 	}
+}
+
+// unlessBroken makes a call that only Broken and Stalled affect.
+func (f *file) unlessBroken(call Call, name string, do func() error) error {
+	if fault, _ := f.disk.next(call, filepath.Join(f.path, name), 0); fault == Broken {
+		return syscall.EIO
+	}
+	return do()
+}
+
+func (f *file) Sync() error { return f.unlessBroken(Sync, "", f.File.Sync) }
+
+func (f *file) Truncate(size int64) error {
+	return f.unlessBroken(Truncate, "", func() error { return f.File.Truncate(size) })
+}
+
+func (f *file) Remove(name string) error {
+	return f.unlessBroken(Remove, name, func() error { return f.File.Remove(name) })
+}
+
+func (f *file) Rename(from, to string) error {
+	return f.unlessBroken(Rename, to, func() error { return f.File.Rename(from, to) })
 }

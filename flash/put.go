@@ -1,0 +1,132 @@
+package flash
+
+import "github.com/emberfs/emberfs/policy"
+
+// Admit asks the admission filter, once for each miss, whether to Put an entry.
+func (s *Store) Admit(key policy.Key, size int) bool {
+	if s == nil {
+		return false
+	}
+	if !s.opts.Admission {
+		return true
+	}
+	s.lock()
+	defer s.unlock()
+	admitted := s.queue.Admit(key, uint32(size))
+	if !admitted {
+		s.counts.Refused++
+	}
+	return admitted
+}
+
+// An Entry is one of a run to put.
+type Entry struct {
+	Key   policy.Key
+	Parts [][]byte
+	Kept  bool // set by PutRun
+}
+
+func (e *Entry) size() (n int) {
+	for _, part := range e.Parts {
+		n += len(part)
+	}
+	return n
+}
+
+// Put stores a copy of the parts, end to end, in place of any entry with this
+// key. It reports whether it did.
+func (s *Store) Put(key policy.Key, parts ...[]byte) bool {
+	run := []Entry{{Key: key, Parts: parts}}
+	s.PutRun(run)
+	return run[0].Kept
+}
+
+// PutRun is Put for each entry, with no other caller's entry between them. As
+// far as the policy ranks them alike they lie together, for ReadRun.
+func (s *Store) PutRun(run []Entry) {
+	if s == nil || len(run) == 0 {
+		return
+	}
+	s.turn.Lock()
+	for len(run) > 0 {
+		c := new(copying)
+		if run = s.place(run, c); len(run) == 0 {
+			s.turn.Unlock()
+		}
+		c.finish()
+	}
+}
+
+// place deals with the first entry, and with more until one would have to wait:
+// the buffer that it would wait for may be waiting for c. It returns the rest.
+func (s *Store) place(run []Entry, c *copying) []Entry {
+	s.lock()
+	defer s.unlock()
+	for i := range run {
+		e, size := &run[i], run[i].size()
+		if i == stepEntries || i > 0 && !s.hasRoom(size) {
+			return run[i:]
+		}
+		e.Kept = size > 0 && size <= s.opts.MaxEntry && s.awaitRoom(size)
+		s.remove(e.Key)
+		if !e.Kept {
+			s.counts.DroppedWrites++
+			continue
+		}
+		s.append(e.Key, s.queue.Insert(e.Key, uint32(size)), e.Parts, c)
+		s.counts.InsertedBytes += int64(size)
+		s.lost = nil
+		if s.used > s.target {
+			s.wakeReclaimer()
+		}
+	}
+	return nil
+}
+
+// fits reports whether an entry keeps disk use within limit, even in a segment of its own.
+func (s *Store) fits(size int, limit int64) bool { return s.used+diskUse(int64(size), 1) <= limit }
+
+func (s *Store) hasRoom(size int) bool {
+	return len(s.buffers.free) > 0 && s.fits(size, s.putLimit-s.movingRoom)
+}
+
+// awaitRoom waits for a buffer and for space. After one wait has found the disk
+// stalled, nobody waits until it moves again. The caller holds the lock, which
+// is let go meanwhile.
+func (s *Store) awaitRoom(size int) bool {
+	for s.attached && !s.health.pausing() {
+		if s.hasRoom(size) {
+			return true
+		}
+		s.wakeReclaimer()
+		if s.health.stalled {
+			break
+		}
+		progress := s.progress
+		s.unlock()
+		moving := s.await(progress, stallAfter)
+		s.lock()
+		if !moving && progress == s.progress {
+			s.health.stalled = true
+			s.health.warn(errStalled)
+		}
+	}
+	return false
+}
+
+// awaitProgress is for the store's own goroutines, which never give up. The
+// caller holds the lock, which is let go meanwhile.
+func (s *Store) awaitProgress() {
+	progress := s.progress
+	s.unlock()
+	<-progress
+	s.lock()
+}
+
+// madeProgress wakes those who wait for room. The caller holds the lock.
+func (s *Store) madeProgress() {
+	s.stepped()
+	s.health.stalled = false
+	close(s.progress)
+	s.progress = make(chan struct{})
+}
