@@ -116,6 +116,5 @@ func (s *Service) Evict(ctx context.Context, top string) (u Usage, err error) {
 	if s.mount != nil {
 		s.mount.Invalidate(top)
 	}
-	s.flash.Sync()
-	return u, errors.Join(err, failed)
+	return u, errors.Join(err, failed, s.flash.Flush())
 }

@@ -123,7 +123,7 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 		s.newCache = errors.Is(err, os.ErrNotExist)
 		s.flash, err = flash.Open(flash.Options{
 			Dir: o.CacheDir, Size: o.FlashSize, SegmentSize: o.SegmentSize, MaxEntry: max(frame.RawSize(int(o.BlockSize)), meta.MaxStored),
-			Policy: o.FlashPolicy, Admission: o.Admission, Log: o.Log, Open: o.openFile,
+			Policy: o.FlashPolicy, Admission: o.Admission, Log: o.Log, Open: o.openFile, Budget: s.budget,
 		})
 		if err != nil {
 			return nil, err
