@@ -3,6 +3,7 @@ package backing
 import (
 	"context"
 	"log/slog"
+	"os"
 	"regexp"
 	"strings"
 	"syscall"
@@ -32,6 +33,8 @@ type Options struct {
 	// Covered says that the mount will cover the source directory itself. Open
 	// then holds on to the directory, and its path is never used again.
 	Covered bool
+	// CoveredRoot is that directory, opened earlier, if the mount covers it already. It stays the caller's.
+	CoveredRoot *os.File
 
 	// Log receives outages and one-time warnings. Nil discards them.
 	Log *slog.Logger
@@ -60,7 +63,7 @@ func Open(ctx context.Context, source string, o Options) (Source, error) {
 	case source == "":
 		return nil, contract.Failf(syscall.EINVAL, "the source is empty: give a directory or s3://bucket[/prefix]")
 	case match == nil:
-		return opened(dir.Open(ctx, source, dir.Options{Timeout: o.Timeout, Log: o.Log, Clock: o.Clock, Budget: o.Budget, Covered: o.Covered}))
+		return opened(dir.Open(ctx, source, dir.Options{Timeout: o.Timeout, Log: o.Log, Clock: o.Clock, Budget: o.Budget, Covered: o.Covered, CoveredRoot: o.CoveredRoot}))
 	case strings.EqualFold(match[1], "s3"):
 		return opened(s3.Open(ctx, source[len(match[0]):], s3.Options{
 			Timeout: o.Timeout, Log: o.Log, Clock: o.Clock, Budget: o.Budget,

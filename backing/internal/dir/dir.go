@@ -39,11 +39,12 @@ type Source struct {
 
 // Options are those of backing.Options that concern a directory, with the defaults filled in.
 type Options struct {
-	Timeout time.Duration
-	Log     *slog.Logger
-	Clock   clockwork.Clock
-	Budget  budget.Budget
-	Covered bool
+	Timeout     time.Duration
+	Log         *slog.Logger
+	Clock       clockwork.Clock
+	Budget      budget.Budget
+	Covered     bool
+	CoveredRoot *os.File
 }
 
 // Open prepares the source at a path.
@@ -59,7 +60,11 @@ func Open(ctx context.Context, source string, o Options) (*Source, error) {
 	if o.Covered {
 		var err error
 		d.pinned, err = guard.Within(ctx, o.Clock, o.Timeout, func() (*os.File, error) {
-			fd, err := openAt(unix.AT_FDCWD, d.path, unix.O_PATH|unix.O_DIRECTORY)
+			path := d.path
+			if o.CoveredRoot != nil {
+				path = procPath(int(o.CoveredRoot.Fd()))
+			}
+			fd, err := openAt(unix.AT_FDCWD, path, unix.O_PATH|unix.O_DIRECTORY)
 			if err != nil {
 				return nil, d.explain(err)
 			}

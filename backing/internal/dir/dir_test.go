@@ -40,7 +40,7 @@ func eachResolver(t *testing.T, test func(t *testing.T, dir string, s *Source)) 
 }
 
 func settled(e contract.Entry) contract.Entry {
-	e.Version = withoutNonce(e.Version)
+	e.Version = WithoutNonce(e.Version)
 	return e
 }
 

@@ -109,7 +109,8 @@ func birthOf(folderFD int, name string) string {
 	return strconv.FormatInt(timeOf(st.Btime).UnixNano(), 36)
 }
 
-func withoutNonce(version string) string {
+// WithoutNonce strips what sets each look at a young file apart.
+func WithoutNonce(version string) string {
 	version, _, _ = strings.Cut(version, nonceMark)
 	return version
 }

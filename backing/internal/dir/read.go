@@ -97,7 +97,7 @@ func (d *Source) readVersion(c *guard.Call, h *handle, r contract.Range, buffers
 		return guard.Transientf("the open file is gone")
 	case err != nil:
 		return err
-	case versionOf(&st, h.volume) != withoutNonce(r.Version):
+	case versionOf(&st, h.volume) != WithoutNonce(r.Version):
 		return contract.ErrChanged
 	case done < length:
 		return contract.Failf(unix.EIO, "%q ends at byte %d, short of its size of %d", r.Path, r.Offset+done, r.FileSize)
