@@ -8,8 +8,6 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
-	"os"
-	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -121,17 +119,12 @@ func (w *world) setSourceFault() {
 	w.sourceFail = fault != nil
 }
 
-// restart stops cleanly, or goes on from a copy of the directory taken in mid-flight.
+// restart stops cleanly, or goes on from what a power cut in mid-flight leaves.
 func (w *world) restart() {
 	o := w.opts
 	if w.random.IntN(2) == 0 {
 		o.CacheDir = w.t.TempDir()
-		paths, _ := filepath.Glob(filepath.Join(w.opts.CacheDir, "*"))
-		for _, path := range paths {
-			if data, err := os.ReadFile(path); err == nil { // it may have been reclaimed since
-				must(w.t, os.WriteFile(filepath.Join(o.CacheDir, filepath.Base(path)), data, 0o600))
-			}
-		}
+		must(w.t, w.disk.PowerCut(o.CacheDir))
 	}
 	must(w.t, w.Close())
 	o.RAMPolicy, o.FlashPolicy = pick(w, "clfus", "s3fifo"), pick(w, "ripq-slru-3", "ripq-gdsf-3", "s3fifo")
@@ -143,6 +136,7 @@ func (w *world) restart() {
 
 func (w *world) start(o Options) {
 	w.source.SetFault(nil, 0)
+	must(w.t, w.disk.Record(o.CacheDir))
 	s, err := open(w.t.Context(), o)
 	must(w.t, err)
 	w.Service, w.sourceFail = s, false
@@ -176,7 +170,7 @@ func (w *world) step() {
 	}
 }
 
-// TestModel mixes reads, changes, faults, evictions and restarts over all
+// TestModel mixes reads, changes, faults, evictions, restarts and power cuts over all
 // policies, and checks every byte.
 func TestModel(t *testing.T) {
 	for seed := range uint64(*seeds) {
