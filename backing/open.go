@@ -27,6 +27,8 @@ type Options struct {
 	// Endpoint, Region and Profile override the AWS configuration. A custom
 	// endpoint, from here or from there, implies path-style addressing.
 	Endpoint, Region, Profile string
+	// Addressing overrides that: "path" puts the bucket in the path, "virtual" in the host name.
+	Addressing string
 	// Anonymous sends unsigned requests. RequesterPays accepts their cost.
 	Anonymous, RequesterPays bool
 
@@ -67,7 +69,7 @@ func Open(ctx context.Context, source string, o Options) (Source, error) {
 	case strings.EqualFold(match[1], "s3"):
 		return opened(s3.Open(ctx, source[len(match[0]):], s3.Options{
 			Timeout: o.Timeout, Log: o.Log, Clock: o.Clock, Budget: o.Budget,
-			Endpoint: o.Endpoint, Region: o.Region, Profile: o.Profile,
+			Endpoint: o.Endpoint, Region: o.Region, Profile: o.Profile, Addressing: o.Addressing,
 			Anonymous: o.Anonymous, RequesterPays: o.RequesterPays,
 		}))
 	default:

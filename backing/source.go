@@ -42,8 +42,13 @@ type Entry = contract.Entry
 type Xattr = contract.Xattr
 
 // A Page is a part of a folder's listing: about 1,000 Entries and 256 KiB at
-// most, in any order. A name appears on one page only. Next is the cursor of
-// the next page, or "" on the last.
+// most. Next is the cursor of the next page, or "" on the last.
+//
+// Nothing is known of the order, within a page or between pages, so a name is
+// missing only if it is on none. A name appears on one page only, except on an
+// S3 store that does not sort: there it may come again, as a file and as a
+// folder too, and then the folder counts. A source that can vouch for an order
+// also has the methods of internal/ranges.
 type Page = contract.Page
 
 // A Range names the bytes from Offset on in one Version of the file at Path,

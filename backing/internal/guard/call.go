@@ -165,50 +165,6 @@ func (c *Call) backOff() time.Duration {
 	return limit/2 + rand.N(limit/2+1)
 }
 
-// Race runs try, and runs it again alongside whenever the call has stalled.
-// The first to return decides. The older ones stay in the race because a slow
-// source looks just like a stalled request.
-//
-// The winner's context lives until the call ends, so it may return an open body.
-func Race[T any](c *Call, try func(context.Context) (T, error)) (T, error) {
-	type finish struct {
-		Outcome[T]
-		runner int
-	}
-	finished, over := make(chan finish), make(chan struct{})
-	defer close(over)
-	var runners []context.CancelFunc
-	for wait, began := time.Duration(0), c.Guard.Now(); ; {
-		still := c.Guard.since(max(began, c.movedAt.Load()))
-		if still >= wait {
-			ctx, cancel := context.WithCancel(c.Ctx)
-			runner := len(runners)
-			runners = append(runners, cancel)
-			go func() {
-				value, err := try(ctx)
-				select {
-				case finished <- finish{Outcome[T]{value, err}, runner}:
-				case <-over:
-				}
-			}()
-			wait, began, still = c.Guard.Stall<<max(runner-1, 0), c.Guard.Now(), 0
-		}
-		select {
-		case <-c.Guard.Clock.After(wait - still):
-		case f := <-finished:
-			for i, cancel := range runners {
-				if i != f.runner {
-					cancel()
-				}
-			}
-			return f.Value, f.Err
-		case <-c.Ctx.Done():
-			var none T
-			return none, c.Ctx.Err()
-		}
-	}
-}
-
 // Within waits for work that cannot be interrupted, such as a system call on a
 // hung file system, and abandons it after the timeout.
 func Within[T any](ctx context.Context, clock clockwork.Clock, timeout time.Duration, work func() (T, error)) (T, error) {

@@ -32,7 +32,7 @@ type Guard struct {
 	Clock   clockwork.Clock
 	epoch   time.Time
 	timeout time.Duration
-	Stall   time.Duration // a request that has been still this long is replaced
+	Stall   time.Duration // a request that has been still this long may be dead
 	Beat    time.Duration // the time between probes
 	Log     *slog.Logger
 	probe   func(*Call) error // one cheap request; any error but a transient one is an answer
@@ -41,8 +41,10 @@ type Guard struct {
 	Close  context.CancelFunc
 	wake   chan struct{} // tells watch that calls are waiting
 
-	Requests, Bytes          atomic.Int64 // counted by the source
-	errors, latency, answers atomic.Int64
+	Requests, Bytes                   atomic.Int64 // counted by the source
+	errors, latency, answers, seconds atomic.Int64
+
+	races races
 
 	quietSince atomic.Int64 // the last good reply, or the end of the last idle spell
 	troubled   atomic.Bool  // a call has gone unanswered since then; written under mu
@@ -74,6 +76,7 @@ func New(o Options, id string, probe func(*Call) error) *Guard {
 		probe:   probe,
 		wake:    make(chan struct{}, 1),
 	}
+	g.races.pace.credit = firstCredit
 	g.closed, g.Close = context.WithCancel(context.Background())
 	go g.watch()
 	return g
@@ -87,7 +90,7 @@ func (g *Guard) since(t int64) time.Duration { return time.Duration(g.Now() - t)
 func (g *Guard) Health() contract.Health {
 	h := contract.Health{
 		Requests: g.Requests.Load(), Errors: g.errors.Load(), Bytes: g.Bytes.Load(),
-		Latency: time.Duration(g.latency.Load()), Answers: g.answers.Load(),
+		Latency: time.Duration(g.latency.Load()), Answers: g.answers.Load(), SecondRequests: g.seconds.Load(),
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()

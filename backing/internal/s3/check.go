@@ -16,7 +16,7 @@ import (
 // s3Anchor says no more than that the source has been found before.
 const s3Anchor = "s3"
 
-// Check lists one key.
+// Check lists one key, and on a new store other than AWS tries whether a listing can go on.
 func (s *Source) Check(ctx context.Context, earlier string) (string, error) {
 	var last error // of the last attempt that ran to its end
 	err := s.guard.Check(ctx, func(c *guard.Call) error {
@@ -30,15 +30,22 @@ func (s *Source) Check(ctx context.Context, earlier string) (string, error) {
 		return err
 	})
 	refusal, bucket := refusalIn(err), s.client.bucket
+	if err == nil && earlier == "" && s.client.endpoint != "" {
+		if err := s.checkPaging(ctx); err != nil {
+			return "", err
+		}
+	}
 	switch {
 	case err == nil, errors.Is(err, syscall.ENOENT) && (s.prefix == "" || earlier != ""):
 		s.rootListable.Store(true)
 		return s3Anchor, nil
 	case errors.Is(err, syscall.ENOENT):
 		return "", s.explainEmptyPrefix(ctx)
+	case refusal.wantsVirtualHost():
+		return "", contract.Failf(syscall.EINVAL, "the store wants the bucket in the host name (%s): use --addressing virtual", refusal.words())
 	case isDenied(err):
 		// S3 gives the same reply whether or not objects can be read.
-		s.guard.Log.Warn("listing is denied, so files can only be opened by name; if none opens, check the credentials, s3:ListBucket and --requester-pays")
+		s.guard.Log.Warn("listing is denied, so files can only be opened by name; if none opens, check the credentials, s3:ListBucket and --requester-pays", "reply", refusal.words())
 		return s3Anchor, nil
 	case errors.Is(err, contract.ErrUnavailable) && refusalIn(last).status == http.StatusNotFound:
 		return earlier, fmt.Errorf("%w; check that --endpoint is the address of an S3 API", err)
@@ -46,15 +53,28 @@ func (s *Source) Check(ctx context.Context, earlier string) (string, error) {
 		return earlier, fmt.Errorf("%w; check the network and --endpoint", err)
 	case refusal.Code == "NoSuchBucket":
 		return "", contract.Failf(syscall.ENOENT, "there is no bucket %q at %s: check its name and --endpoint", bucket, s.client.route.Load().base.Host)
-	case refusal.badKeys():
-		return "", contract.Failf(syscall.EACCES, "the store refuses the credentials (%s): check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or --profile, or use --anonymous for a public bucket", refusal.Code)
+	case refusal.badKeys(), refusal.status == http.StatusUnauthorized:
+		return "", contract.Failf(syscall.EACCES, "the store refuses the credentials (%s): check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or --profile, or use --anonymous for a public bucket", refusal.words())
 	case refusal.status != 0 && errors.Is(err, syscall.EACCES):
-		return "", fmt.Errorf("bucket %q is closed to us (%w): check the credentials and any proxy", bucket, err)
+		return "", fmt.Errorf("bucket %q is closed to us (%w): check the credentials, --addressing and any proxy", bucket, err)
 	case refusal.status != 0:
-		return "", fmt.Errorf("cannot use bucket %q (%w): check its name, --region and --endpoint", bucket, err)
+		return "", fmt.Errorf("cannot use bucket %q (%w): check its name, --region, --endpoint and --addressing", bucket, err)
 	default:
 		return "", err
 	}
+}
+
+// checkPaging refuses a store that could show only the first page of a folder.
+// Any other failure is left to the listings that meet it.
+func (s *Source) checkPaging(ctx context.Context) error {
+	page, err := s.nextPage(ctx, s.prefix, cursor{}, 2)
+	if at, _ := parseCursor(page.Next); err == nil && page.Next != "" {
+		_, err = s.nextPage(ctx, s.prefix, at, orderEvidence)
+	}
+	if errors.Is(err, errLostPlace) {
+		return contract.Failf(syscall.EPROTO, "the store's listings do not go on past their first page: it must support ListObjectsV2 with continuation tokens, or sort its keys and support start-after")
+	}
+	return nil
 }
 
 // misconfiguration picks out the failures that a running mount waits out, but
@@ -64,7 +84,7 @@ func misconfiguration(err error, foundBefore bool, failures int32) error {
 		return contract.Failf(syscall.EACCES, "%v; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, choose a --profile, or use --anonymous for a public bucket", e)
 	}
 	if refusalIn(err).expired() && failures >= 3 {
-		return contract.Failf(syscall.EACCES, "the AWS credentials have expired: renew them, for example with aws sso login")
+		return contract.Failf(syscall.EACCES, "the AWS credentials have expired: renew them, for example with aws sso login (%s)", refusalIn(err).words())
 	}
 	if _, ok := errors.AsType[tls.RecordHeaderError](err); ok {
 		return contract.Failf(syscall.EPROTO, "the endpoint does not speak HTTPS: write it with http://")
@@ -79,7 +99,7 @@ func misconfiguration(err error, foundBefore bool, failures int32) error {
 // more often than a folder that is yet to be filled.
 func (s *Source) explainEmptyPrefix(ctx context.Context) error {
 	key := strings.TrimSuffix(s.prefix, "/")
-	if _, err := guard.Retry(ctx, s.guard, func(c *guard.Call) (s3Object, error) { return s.head(c, key) }); err == nil {
+	if _, err := guard.Retry(ctx, s.guard, func(c *guard.Call) (object, error) { return s.head(c, key, false) }); err == nil {
 		return contract.Failf(syscall.ENOTDIR, "%q in bucket %q is a file: mount the folder that holds it", key, s.client.bucket)
 	}
 	return contract.Failf(syscall.ENOENT, "bucket %q has no key that starts with %q: check the prefix and its case, or put a key there first", s.client.bucket, s.prefix)

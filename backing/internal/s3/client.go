@@ -12,33 +12,32 @@ import (
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
-	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
 	awss3 "github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/smithy-go/auth"
 	"github.com/aws/smithy-go/encoding/httpbinding"
 	smithyhttp "github.com/aws/smithy-go/transport/http"
+	"github.com/jonboulle/clockwork"
 
 	"github.com/emberfs/emberfs/backing/internal/contract"
 	"github.com/emberfs/emberfs/backing/internal/guard"
 )
 
-const (
-	emptyBodySHA256 = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855"
-	// S3 refuses a signature that is 15 minutes off, and some stores one that is 5.
-	maxClockError = 4 * time.Minute
-)
+// S3 refuses a signature that is 15 minutes off, and some stores one that is 5.
+const maxClockError = 4 * time.Minute
 
-// An s3Client sends single requests to one bucket. The SDK supplies the
-// configuration, credentials, endpoint and signature. The replies are read
+// A client sends single requests to one bucket. The SDK supplies the
+// configuration, credentials and endpoint. The replies are read
 // here, because the SDK takes a broken listing for an empty one and spends
 // most of a listing's time on decoding it.
-type s3Client struct {
+type client struct {
 	bucket        string
 	endpoint      string // "" for AWS
 	requesterPays bool
 	rules         awss3.EndpointParameters
 	keys          *keyring // nil when anonymous
-	signer        *v4.Signer
+	signer        signer
+	virtual       bool // the user wants the bucket in the host name
+	clock         clockwork.Clock
 	transport     *http.Transport
 
 	route atomic.Pointer[route]
@@ -54,18 +53,21 @@ type route struct {
 
 // A signing is what one request was made with. Each part can turn out to be outdated.
 type signing struct {
-	via         *route
-	skew        time.Duration
-	credentials aws.Credentials
+	via      *route
+	skew     time.Duration
+	keys     *keys    // nil when anonymous
+	redirect *url.URL // replaces the address, if set
 }
 
-type s3Request struct {
+type request struct {
 	method, key string // no key means the bucket
 	query       url.Values
-	header      map[string]string
+
+	byteRange, ifMatch string
+	gzip               bool // is accepted
 }
 
-func newS3Client(ctx context.Context, bucket string, o Options) (*s3Client, error) {
+func newClient(ctx context.Context, bucket string, o Options) (*client, error) {
 	if o.Anonymous && o.RequesterPays {
 		return nil, contract.Failf(syscall.EINVAL, "an anonymous requester cannot pay: drop --anonymous or --requester-pays")
 	}
@@ -73,13 +75,9 @@ func newS3Client(ctx context.Context, bucket string, o Options) (*s3Client, erro
 	if err != nil {
 		return nil, err
 	}
-	c := &s3Client{
-		bucket: bucket, requesterPays: o.RequesterPays, transport: newTransport(cfg),
-		signer: v4.NewSigner(func(s *v4.SignerOptions) { s.DisableURIPathEscaping = true }),
-	}
+	c := &client{bucket: bucket, requesterPays: o.RequesterPays, clock: o.Clock, transport: newTransport(cfg, o.Budget)}
 	if !o.Anonymous {
-		c.keys = &keyring{options: o}
-		c.keys.config.Store(&cfg)
+		c.keys = newKeyring(cfg, o)
 	}
 	configured := awss3.NewFromConfig(cfg).Options()
 	c.rules = awss3.EndpointParameters{Bucket: &bucket, DisableS3ExpressSessionAuth: aws.Bool(true)}
@@ -87,21 +85,30 @@ func newS3Client(ctx context.Context, bucket string, o Options) (*s3Client, erro
 		if c.endpoint, err = parseEndpoint(endpoint); err != nil {
 			return nil, err
 		}
-		c.rules.Endpoint, c.rules.ForcePathStyle = &c.endpoint, aws.Bool(true)
+		c.rules.Endpoint = &c.endpoint
 	} else {
 		c.rules.UseFIPS = aws.Bool(configured.EndpointOptions.UseFIPSEndpoint == aws.FIPSEndpointStateEnabled)
 		c.rules.UseDualStack = aws.Bool(configured.EndpointOptions.UseDualStackEndpoint == aws.DualStackEndpointStateEnabled)
 	}
+	inPath, err := pathStyle(o.Addressing, c.endpoint)
+	if err != nil {
+		return nil, err
+	}
+	c.rules.ForcePathStyle, c.virtual = &inPath, !inPath && strings.TrimSpace(o.Addressing) != ""
 	return c, c.moveTo(ctx, cfg.Region)
 }
 
 // moveTo sends later requests to a region.
-func (c *s3Client) moveTo(ctx context.Context, region string) error {
+func (c *client) moveTo(ctx context.Context, region string) error {
 	rules := c.rules
 	rules.Region = &region
 	found, err := awss3.NewDefaultEndpointResolverV2().ResolveEndpoint(ctx, rules)
 	if err != nil {
 		return contract.Failf(syscall.EINVAL, "no endpoint for bucket %q in region %q (%s): check --region and --endpoint", c.bucket, region, oneLine(err))
+	}
+	// The SDK falls back to the path for a name or an address that will not do.
+	if c.virtual && !strings.HasPrefix(found.URI.Host, c.bucket+".") {
+		return contract.Failf(syscall.EINVAL, "bucket %q cannot be a part of the host name %s: use --addressing path", c.bucket, found.URI.Host)
 	}
 	r := &route{region: region, base: found.URI, service: "s3", signingRegion: region}
 	schemes, _ := auth.GetAuthOptions(&found.Properties)
@@ -117,86 +124,120 @@ func (c *s3Client) moveTo(ctx context.Context, region string) error {
 	return nil
 }
 
-// send makes one request. It returns a 200 or 206 with its body open, or an
-// error that is transient if another attempt may do better. It follows no redirect.
-func (c *s3Client) send(ctx context.Context, g *guard.Guard, r s3Request) (*http.Response, error) {
+// send returns a 200 or 206 with its body open, or an error that is transient if
+// another attempt may do better. It asks again only to follow the store's
+// redirect, or to try keys that have replaced refused ones.
+func (c *client) send(ctx context.Context, g *guard.Guard, r request) (reply *http.Response, err error) {
 	with := signing{via: c.route.Load(), skew: time.Duration(c.skew.Load())}
 	if c.keys != nil {
-		var err error
-		if with.credentials, err = c.keys.get(ctx); err != nil {
+		if with.keys, err = c.keys.get(ctx); err != nil {
 			return nil, err
 		}
 	}
-	request, err := c.build(ctx, r, with)
-	if err != nil {
-		return nil, err
+	for redirects, replaced := 0, false; ; {
+		sent := c.build(ctx, r, with)
+		if reply, err = c.roundTrip(g, sent); err != nil {
+			return nil, err
+		}
+		if reply.StatusCode == http.StatusOK || reply.StatusCode == http.StatusPartialContent {
+			if replaced {
+				c.keys.cured()
+			}
+			return reply, nil
+		}
+		refusal := readS3Error(reply, r)
+		if refusal.throttling() {
+			g.Throttled()
+		}
+		if c.adapt(ctx, refusal, with) {
+			return nil, guard.Transient{Err: refusal}
+		}
+		if to := redirection(refusal, sent.URL); to != nil && redirects < maxRedirects {
+			with.redirect = to
+			redirects++
+			continue
+		}
+		if c.keys != nil && refusal.mayBeKeys() && !replaced {
+			other, problem := c.keys.replace(ctx, with.keys)
+			if replaced = other != nil; replaced {
+				with.keys = other
+				continue
+			}
+			if problem != nil && (refusal.expired() || with.keys.expired(c.clock.Now().Add(with.skew))) {
+				return nil, guard.Transientf("%w; %w", refusal, problem)
+			}
+		}
+		if refusal.passing() || c.keys != nil && refusal.expired() {
+			return nil, guard.Transient{Err: refusal}
+		}
+		return nil, refusal
 	}
+}
+
+func (c *client) roundTrip(g *guard.Guard, r *http.Request) (*http.Response, error) {
 	g.Requests.Add(1)
 	start := g.Now()
-	reply, err := c.transport.RoundTrip(request)
+	reply, err := c.transport.RoundTrip(r)
 	if err != nil {
-		if host := with.via.base.Host; !strings.Contains(err.Error(), host) {
-			err = fmt.Errorf("%s: %w", host, err)
+		if !strings.Contains(err.Error(), r.URL.Host) {
+			err = fmt.Errorf("%s: %w", r.URL.Host, err)
 		}
 		return nil, guard.Transient{Err: err}
 	}
 	g.Answered(start)
-	if reply.StatusCode == http.StatusOK || reply.StatusCode == http.StatusPartialContent {
-		return reply, nil
-	}
-	refusal := readS3Error(reply, r)
-	if c.adapt(ctx, refusal, with) || refusal.passing() {
-		return nil, guard.Transient{Err: refusal}
-	}
-	return nil, refusal
+	return reply, nil
 }
 
-func (c *s3Client) build(ctx context.Context, r s3Request, with signing) (*http.Request, error) {
-	u := with.via.base
+// These values are shared by all requests, and never written to.
+var userAgent, acceptIdentity, acceptGzip = []string{"emberfs"}, []string{"identity"}, []string{"gzip"}
+
+func (c *client) build(ctx context.Context, r request, with signing) *http.Request {
+	u := with.redirect
+	if u == nil {
+		u = with.via.address(r)
+	}
+	header := http.Header{"User-Agent": userAgent, "Accept-Encoding": acceptIdentity}
+	if r.gzip {
+		header["Accept-Encoding"] = acceptGzip
+	}
+	if r.byteRange != "" {
+		header["Range"], header["If-Match"] = []string{r.byteRange}, []string{r.ifMatch}
+	}
+	if c.requesterPays {
+		header["X-Amz-Request-Payer"] = []string{"requester"}
+	}
+	built := (&http.Request{Method: r.method, URL: u, Header: header}).WithContext(ctx)
+	if with.keys != nil {
+		c.signer.sign(built, &with.keys.Credentials, with.via.signingRegion, with.via.service, c.clock.Now().Add(with.skew))
+	}
+	return built
+}
+
+func (via *route) address(r request) *url.URL {
+	u := via.base
 	if r.key != "" {
 		u.RawPath = strings.TrimSuffix(u.EscapedPath(), "/") + "/" + httpbinding.EscapePath(r.key, false)
 		u.Path = strings.TrimSuffix(u.Path, "/") + "/" + r.key
 	} else if u.Path == "" {
 		u.Path = "/"
 	}
-	u.RawQuery = strings.ReplaceAll(r.query.Encode(), "+", "%20")
-	request := (&http.Request{Method: r.method, URL: &u, Header: make(http.Header, 8)}).WithContext(ctx)
-	if c.requesterPays {
-		request.Header.Set("X-Amz-Request-Payer", "requester")
-	}
-	if c.keys != nil {
-		request.Header.Set("X-Amz-Content-Sha256", emptyBodySHA256)
-		now := time.Now().Add(with.skew)
-		if err := c.signer.SignHTTP(ctx, with.credentials, request, emptyBodySHA256, with.via.service, with.via.signingRegion, now); err != nil {
-			return nil, contract.Failf(syscall.EIO, "cannot sign a request: %s", oneLine(err))
-		}
-	}
-	// These stay out of the signature, since proxies rewrite them.
-	request.Header.Set("Accept-Encoding", "identity")
-	request.Header.Set("User-Agent", "emberfs")
-	for name, value := range r.header {
-		request.Header.Set(name, value)
-	}
-	return request, nil
+	u.RawQuery = encodeQuery(r.query)
+	return &u
 }
 
-// adapt learns from a refusal, and reports whether the next request will be a better one.
-func (c *s3Client) adapt(ctx context.Context, e *s3Error, with signing) bool {
+// encodeQuery returns the form that is signed.
+func encodeQuery(query url.Values) string { return strings.ReplaceAll(query.Encode(), "+", "%20") }
+
+// adapt learns the region or the time from a refusal, and reports whether the next request will be a better one.
+func (c *client) adapt(ctx context.Context, e *s3Error, with signing) bool {
 	misrouted := e.status/100 == 3 || e.status == http.StatusBadRequest
 	if misrouted && e.Region != "" && e.Region != with.via.region {
 		return c.moveTo(ctx, e.Region) == nil
 	}
-	if c.keys == nil {
-		return false
-	}
-	if ahead := time.Until(e.date); e.status == http.StatusForbidden && !e.date.IsZero() && (ahead-with.skew).Abs() > maxClockError {
+	ahead := c.clock.Until(e.date)
+	if c.keys != nil && e.status == http.StatusForbidden && !e.date.IsZero() && (ahead-with.skew).Abs() > maxClockError {
 		c.skew.Store(int64(ahead))
 		return true
-	}
-	if e.expired() || e.badKeys() {
-		c.keys.reload(ctx)
-		now, _ := c.keys.get(ctx) // a failure shows at the next attempt
-		return e.expired() || now.AccessKeyID != with.credentials.AccessKeyID || now.SecretAccessKey != with.credentials.SecretAccessKey
 	}
 	return false
 }

@@ -9,31 +9,20 @@ import (
 	"net/url"
 	"regexp"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"syscall"
-	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
 	"github.com/aws/aws-sdk-go-v2/config"
-	"github.com/aws/aws-sdk-go-v2/credentials/processcreds"
-	"github.com/aws/aws-sdk-go-v2/feature/ec2/imds"
-	"github.com/aws/smithy-go"
 	"github.com/aws/smithy-go/logging"
 
 	"github.com/emberfs/emberfs/backing/internal/contract"
 	"github.com/emberfs/emberfs/backing/internal/guard"
+	"github.com/emberfs/emberfs/internal/budget"
 )
 
-const (
-	// Any region will do at first: S3 names the right one in its refusal.
-	defaultRegion = "us-east-1"
-	// Enough for every read in flight to find its connection again.
-	idleConnections = 256
-	// Credentials are renewed this long before they expire.
-	expiryMargin = time.Minute
-)
+// Any region will do at first: S3 names the right one in its refusal.
+const defaultRegion = "us-east-1"
 
 var bucketName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._:-]*$`)
 
@@ -67,11 +56,31 @@ func parseEndpoint(text string) (string, error) {
 		return "", contract.Failf(syscall.EINVAL, "the endpoint is not a plain HTTP address: write it as https://host[:port], without keys or a query")
 	}
 	u.Host = strings.ToLower(u.Host)
-	if bare && u.Port() != "443" && (u.Hostname() == "localhost" || net.ParseIP(u.Hostname()).IsLoopback()) {
+	if bare && u.Port() != "443" && isLoopback(u.Hostname()) {
 		u.Scheme = "http"
 	}
-	u.Host = strings.TrimSuffix(u.Host, map[string]string{"http": ":80", "https": ":443"}[u.Scheme])
+	u.Host = withoutDefaultPort(u)
 	return strings.TrimRight(u.String(), "/"), nil
+}
+
+func isLoopback(host string) bool { return host == "localhost" || net.ParseIP(host).IsLoopback() }
+
+func withoutDefaultPort(u *url.URL) string {
+	return strings.TrimSuffix(u.Host, map[string]string{"http": ":80", "https": ":443"}[u.Scheme])
+}
+
+// pathStyle reports whether the bucket's name must go in the path.
+func pathStyle(addressing, endpoint string) (bool, error) {
+	switch strings.ToLower(strings.TrimSpace(addressing)) {
+	case "":
+		return endpoint != "", nil
+	case "path":
+		return true, nil
+	case "virtual":
+		return false, nil
+	default:
+		return false, contract.Failf(syscall.EINVAL, "there is no addressing %q: choose path or virtual", addressing)
+	}
 }
 
 // loadAWSConfig reads the environment and the shared files.
@@ -82,7 +91,6 @@ func loadAWSConfig(ctx context.Context, o Options) (aws.Config, error) {
 		config.WithSharedConfigProfile(strings.TrimSpace(o.Profile)),
 		config.WithDefaultsMode(aws.DefaultsModeLegacy), // "auto" would ask the instance metadata service
 		config.WithLogger(logging.Nop{}),
-		config.WithCredentialsCacheOptions(func(c *aws.CredentialsCacheOptions) { c.ExpiryWindow = expiryMargin }),
 	}
 	if o.Anonymous {
 		options = append(options, config.WithCredentialsProvider(aws.AnonymousCredentials{}))
@@ -98,13 +106,15 @@ func loadAWSConfig(ctx context.Context, o Options) (aws.Config, error) {
 }
 
 // newTransport starts from the SDK's transport, for its proxy and CA settings.
-func newTransport(cfg aws.Config) *http.Transport {
+func newTransport(cfg aws.Config, b budget.Budget) *http.Transport {
 	client, ok := cfg.HTTPClient.(*awshttp.BuildableClient)
 	if !ok {
 		client = awshttp.NewBuildableClient()
 	}
 	t := client.GetTransport()
-	t.MaxIdleConns, t.MaxIdleConnsPerHost = idleConnections, idleConnections
+	// Every request under way, awaited or not, should find its connection again.
+	t.MaxIdleConns = b.SourceRequests + b.KernelRequests
+	t.MaxIdleConnsPerHost = t.MaxIdleConns
 	t.DisableCompression = true
 	t.MaxResponseHeaderBytes = 64 << 10
 	t.TLSHandshakeTimeout = 0 // the call's timeout covers it
@@ -116,57 +126,6 @@ func newTransport(cfg aws.Config) *http.Transport {
 		t.TLSClientConfig.NextProtos = nil
 	}
 	return t
-}
-
-// A keyring supplies credentials from the SDK's chain, which renews those that
-// carry an expiry time.
-type keyring struct {
-	options Options
-	config  atomic.Pointer[aws.Config]
-
-	mu       sync.Mutex // held during a reload; guards reloaded
-	reloaded time.Time
-}
-
-// A credentialsError means that the chain gave no credentials.
-type credentialsError struct {
-	reason      string
-	unreachable bool // a credentials service did not answer
-}
-
-func (e *credentialsError) Error() string { return "no AWS credentials: " + e.reason }
-
-func (k *keyring) get(ctx context.Context) (aws.Credentials, error) {
-	credentials, err := k.config.Load().Credentials.Retrieve(ctx)
-	if err == nil {
-		return credentials, nil
-	}
-	problem := &credentialsError{reason: oneLine(err)}
-	_, problem.unreachable = errors.AsType[net.Error](err)
-	if op, ok := errors.AsType[*smithy.OperationError](err); ok && op.ServiceID == imds.ServiceID {
-		problem = &credentialsError{reason: "none in the environment, the profile or the instance's role"}
-	}
-	if _, ok := errors.AsType[*processcreds.ProviderError](err); ok {
-		// The SDK's message quotes the command's output, keys and all.
-		problem = &credentialsError{reason: "the profile's credential_process failed or printed no valid JSON"}
-	}
-	return credentials, guard.Transient{Err: problem}
-}
-
-// reload drops the credentials after S3 has refused them. It builds the whole
-// chain anew, since the SDK reads a credentials file only once. Of a crowd of
-// refused requests, one does the work.
-func (k *keyring) reload(ctx context.Context) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if time.Since(k.reloaded) < min(time.Second, k.options.Timeout/4) {
-		return
-	}
-	// A file that is being rewritten may not load; the next refusal tries again.
-	if cfg, err := loadAWSConfig(context.WithoutCancel(ctx), k.options); err == nil {
-		k.config.Store(&cfg)
-	}
-	k.reloaded = time.Now()
 }
 
 func oneLine(err error) string {

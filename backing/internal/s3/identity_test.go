@@ -43,7 +43,10 @@ func TestS3VersionKeepsItsForm(t *testing.T) {
 	}
 	for etag, want := range map[string]string{`"Ab-2"`: "Ab-2", `W/"Ab-2"`: "Ab-2", "": "no etag 3-1000000000"} {
 		header := http.Header{"Etag": {etag}, "Last-Modified": {"Sun, 09 Sep 2001 01:46:40 GMT"}}
-		if got := objectOf(&http.Response{Header: header, ContentLength: 3}).version(); got != want {
+		reply := &http.Response{Header: header, ContentLength: 3}
+		o := objectOf(reply)
+		o.modified = lastModified(reply)
+		if got := o.version(); got != want {
 			t.Errorf("with the ETag %q the version is %q, want %q", etag, got, want)
 		}
 	}

@@ -172,7 +172,7 @@ const sampleListing = "\ufeff" + `<?xml version="1.0"?><!-- <a> --><s:ListBucket
   <NextContinuationToken>t+</NextContinuationToken><EncodingType>url</EncodingType></s:ListBucketResult>`
 
 func TestParseListing(t *testing.T) {
-	want := listing{truncated: true, token: "t+", objects: []s3Object{
+	want := listing{truncated: true, token: "t+", objects: []object{
 		{key: "a b+&\a<", etag: "e", size: 3, modified: 1e9}, {key: "d/", common: true, size: -1},
 	}}
 	if got, err := parseListing([]byte(sampleListing)); !reflect.DeepEqual(got, want) {
@@ -221,10 +221,11 @@ func FuzzParseListing(f *testing.F) {
 }
 
 func FuzzCursors(f *testing.F) {
-	f.Add(s3Cursor{token: "t", last: "a-\xff", held: []s3Object{{key: "a", etag: "e e", size: 1}}}.String())
+	f.Add(cursor{token: "t", lastKey: "a/", lastName: "a-\xff", folders: []string{"a"}, held: []object{{key: "a", etag: "e e", size: 1}}}.String())
 	f.Fuzz(func(t *testing.T, text string) {
-		if c, ok := parseS3Cursor(text); ok {
-			if again, _ := parseS3Cursor(c.String()); !reflect.DeepEqual(c, again) {
+		if c, ok := parseCursor(text); ok {
+			c.doneKey = "" // only format 1 has it
+			if again, _ := parseCursor(c.String()); !reflect.DeepEqual(c, again) {
 				t.Errorf("%+v came back as %+v", c, again)
 			}
 		}

@@ -3,25 +3,22 @@ package s3
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"net/http"
-	"regexp"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/emberfs/emberfs/backing/internal/contract"
 	"github.com/emberfs/emberfs/backing/internal/guard"
 )
 
-var (
-	contentRange = regexp.MustCompile(`^bytes[ =](\d{1,18})-(\d{1,18})/(\d{1,18}|\*)$`)
-	errOverlong  = errors.New("the body is longer than the reply says")
-)
+var errOverlong = errors.New("the body is longer than the reply says")
 
-// An s3Read is one call of Read, over all the GETs that it takes.
-type s3Read struct {
+// A read is one call of Read, over all the GETs that it takes. Only the
+// caller's goroutine writes to it or to its buffers.
+type read struct {
 	contract.Range
 	source  *Source
 	key     string
@@ -29,9 +26,21 @@ type s3Read struct {
 	filled  func(int)
 	length  int64 // of all the buffers
 
+	terms    terms
+	etagSure bool // terms.etag is known to be that of the version
+	switches int  // of terms.gzip, since the last failure
+
 	done           int64 // bytes in the buffers that are known to be right
 	announced      int   // buffers passed to filled
 	announcedBytes int64
+	reached        atomic.Int64 // the next byte of the object that the buffers lack
+}
+
+// terms are what a GET asks for, apart from its range.
+type terms struct {
+	etag        string
+	conditional bool // If-Match names the ETag
+	gzip        bool // is accepted
 }
 
 func (s *Source) Read(ctx context.Context, r contract.Range, buffers [][]byte, filled func(int)) error {
@@ -39,12 +48,15 @@ func (s *Source) Read(ctx context.Context, r contract.Range, buffers [][]byte, f
 	if err != nil {
 		return err
 	}
-	read := &s3Read{Range: r, source: s, key: s.prefix + r.Path, buffers: buffers, filled: filled, length: length}
+	read := &read{Range: r, source: s, key: s.prefix + r.Path, buffers: buffers, filled: filled, length: length}
 	if length == 0 {
 		read.accept(0)
 		return nil
 	}
+	read.terms.etag, read.etagSure = s.etags.get(read.key, r.Version)
+	read.terms.gzip = s.decompresses.Load()
 	_, err = guard.Retry(ctx, s.guard, func(c *guard.Call) (struct{}, error) {
+		read.switches = 0
 		for read.done < length { // a server may send less than the range
 			if err := read.get(c); err != nil {
 				return struct{}{}, err
@@ -59,7 +71,7 @@ func (s *Source) Read(ctx context.Context, r contract.Range, buffers [][]byte, f
 }
 
 // accept records that n more bytes are right, and hands over the buffers that are whole.
-func (r *s3Read) accept(n int64) {
+func (r *read) accept(n int64) {
 	r.done += n
 	for ; r.announced < len(r.buffers); r.announced++ {
 		end := r.announcedBytes + int64(len(r.buffers[r.announced]))
@@ -71,205 +83,209 @@ func (r *s3Read) accept(n int64) {
 	}
 }
 
-// An s3Body is a reply whose first byte has arrived.
-type s3Body struct {
-	reply *http.Response
-	call  *guard.Call
-	abort context.CancelFunc
-	first []byte // read during the race, and not yet returned
+// get asks for the bytes that are still missing, and takes as many as it can.
+//
+// A second request writes nothing. It throws its bytes away until it has
+// overtaken the first, which is then dropped, and its body is read on from there.
+func (r *read) get(c *guard.Call) error {
+	r.terms.conditional = !strings.HasPrefix(r.Version, noETag) && !r.source.weakETags.Load()
+	terms, kind := r.terms, guard.Short
+	var inherited *body
+	first := func(ctx context.Context, runner *guard.Runner) (_ *body, err error) {
+		b := inherited
+		if b != nil {
+			defer context.AfterFunc(ctx, b.abort)()
+		} else if b, err = r.open(ctx, c, terms); err != nil {
+			return nil, err
+		}
+		defer b.close()
+		return nil, r.take(c, runner, b)
+	}
+	second := func(ctx context.Context) (*body, error) { return r.overtake(ctx, c, terms) }
+	var err error
+	for ; kind == guard.Short || inherited != nil; kind = guard.Inherited {
+		r.reached.Store(r.Offset + r.done)
+		inherited, err = guard.Race(c, kind, first, second)
+	}
+	switch status := refusalIn(err).status; {
+	case status == http.StatusPreconditionFailed && terms.conditional, errors.Is(err, errOtherETag):
+		return r.explainMismatch(c)
+	case status == http.StatusPreconditionFailed, status == http.StatusRequestedRangeNotSatisfiable:
+		return contract.ErrChanged
+	case errors.Is(err, errOtherEncoding):
+		r.terms.gzip = !r.terms.gzip
+		r.switches++
+		return nil
+	default:
+		return err
+	}
 }
 
-func (b *s3Body) Read(p []byte) (n int, err error) {
-	if n = copy(p, b.first); n > 0 {
-		b.first = nil
+// A body is a reply to a GET whose first byte has arrived.
+type body struct {
+	reply  *http.Response
+	call   *guard.Call
+	abort  context.CancelFunc
+	count  func(n int) // if set, is told of the bytes that Read returns
+	taken  int64       // bytes that Read has returned
+	next   [1]byte
+	peeked bool // next has arrived, and has not been returned
+}
+
+func (b *body) Read(p []byte) (n int, err error) {
+	if b.peeked {
+		n, b.peeked = copy(p, b.next[:]), false
 	} else {
 		n, err = b.reply.Body.Read(p)
 	}
 	if n > 0 {
+		b.taken += int64(n)
 		b.call.Moved()
-		b.call.Guard.Heard()
 		b.call.Guard.Bytes.Add(int64(n))
+		if b.count != nil {
+			b.count(n)
+		}
 	}
 	return n, err
 }
 
-// get asks for the bytes that are still missing, and takes as many as it can.
-func (r *s3Read) get(c *guard.Call) error {
-	request := s3Request{method: http.MethodGet, key: r.key, header: map[string]string{
-		"Range":    fmt.Sprintf("bytes=%d-%d", r.Offset+r.done, r.Offset+r.length-1),
-		"If-Match": `"` + r.Version + `"`,
-	}}
-	conditional := !strings.HasPrefix(r.Version, noETag) && !r.source.weakETags.Load()
-	if !conditional {
-		request.header["If-Match"] = "*"
+// peek waits for the next byte. At the body's end there is none, and no error.
+func (b *body) peek() error {
+	if b.peeked {
+		return nil
 	}
-	body, err := guard.Race(c, func(ctx context.Context) (*s3Body, error) { return r.source.startBody(ctx, c, request) })
-	switch status := refusalIn(err).status; {
-	case status == http.StatusPreconditionFailed && conditional:
-		return r.explainMismatch(c)
-	case status == http.StatusPreconditionFailed, status == http.StatusRequestedRangeNotSatisfiable:
-		return contract.ErrChanged
-	case err != nil:
-		return err
+	n, err := io.ReadFull(b.reply.Body, b.next[:])
+	if b.peeked = n > 0; errors.Is(err, io.EOF) {
+		return nil
 	}
-	defer body.abort()
-	defer func() { _ = body.reply.Body.Close() }()
-
-	first, last, err := r.verify(c, body.reply)
-	if err != nil {
-		return err
-	}
-	c.Moved()
-	// A body that stalls is dropped, and resumed by the next GET. Where that
-	// brings no advance, each GET gets more time than the last.
-	defer c.WhenStill(c.Guard.Stall<<min(max(c.Failures.Load()-2, 0), 6), body.abort)()
-	if err := r.receive(c, body, first, last); err != nil {
-		if errors.Is(err, context.Canceled) {
-			err = errors.New("the body stalled")
-		}
-		return guard.Transientf("GET %q: %w", r.key, err)
-	}
-	return nil
+	return err
 }
 
-// startBody waits for the first byte as well, since a proxy may send the headers long before it.
-func (s *Source) startBody(ctx context.Context, c *guard.Call, request s3Request) (*s3Body, error) {
+func (b *body) close() {
+	_ = b.reply.Body.Close()
+	b.abort()
+}
+
+// open sends a GET for what the buffers lack. It waits for the first byte as
+// well, since a proxy may send the headers long before it.
+func (r *read) open(ctx context.Context, c *guard.Call, t terms) (*body, error) {
+	from, to := r.reached.Load(), r.Offset+r.length-1
+	request := request{
+		method: http.MethodGet, key: r.key, gzip: t.gzip, ifMatch: "*",
+		byteRange: "bytes=" + strconv.FormatInt(min(from, to), 10) + "-" + strconv.FormatInt(to, 10),
+	}
+	if t.conditional {
+		request.ifMatch = `"` + t.etag + `"`
+	}
 	ctx, abort := context.WithCancel(ctx)
-	reply, err := s.client.send(ctx, s.guard, request) //nolint:bodyclose // get closes it, or the context's end does
+	reply, err := r.source.client.send(ctx, c.Guard, request) //nolint:bodyclose // the body's close does, or the context's end
 	if err != nil {
 		abort()
 		return nil, err
 	}
-	body := &s3Body{reply: reply, call: c, abort: abort, first: make([]byte, 1)}
-	if _, err := io.ReadFull(reply.Body, body.first); errors.Is(err, io.EOF) {
-		body.first = nil // verify decides what an empty body means
-	} else if err != nil {
-		abort()
-		return nil, guard.Transientf("GET %q: %w", request.key, err)
+	b := &body{reply: reply, call: c, abort: abort}
+	if err := b.peek(); err != nil {
+		b.close()
+		return nil, r.badReply(reply, err)
 	}
-	return body, nil
+	return b, nil
 }
 
-// explainMismatch tells a changed object from a store whose ETags are weak, and so never match.
-func (r *s3Read) explainMismatch(c *guard.Call) error {
-	now, err := r.source.head(c, r.key)
-	if err != nil || !now.weak || now.etag != r.Version {
-		return contract.ErrChanged
-	}
-	r.source.weakETags.Store(true)
-	return guard.Transientf("GET %q: the store's ETags are weak", r.key)
-}
-
-// verify checks a reply's headers, and returns the first and last byte of the
-// object that its body claims to hold.
-func (r *s3Read) verify(c *guard.Call, reply *http.Response) (first, last int64, err error) {
-	got := objectOf(reply)
-	if got.etag != "" && got.etag != r.Version && !strings.HasPrefix(r.Version, noETag) {
-		return 0, 0, contract.ErrChanged
-	}
-	last, total := r.FileSize-1, reply.ContentLength
-	if text := reply.Header.Get("Content-Range"); text != "" || reply.StatusCode == http.StatusPartialContent {
-		var ok bool
-		if first, last, total, ok = parseContentRange(text); !ok {
-			return 0, 0, guard.Transientf("GET %q: the reply's Content-Range is %q", r.key, text)
-		}
-	}
-	// An ETag vouches for the bytes unless a proxy may have compressed them on the way.
-	recoded := got.encoding != "" && (got.weak || reply.ContentLength < 0 || reply.Header.Get("Vary") != "")
-	if got.etag != r.Version || recoded {
-		if err := r.confirm(c, got, reply.StatusCode); err != nil {
-			return 0, 0, err
-		}
-	}
-	switch from := r.Offset + r.done; {
-	case total >= 0 && total != r.FileSize, last >= r.FileSize:
-		// The version is right, so the object has not changed: the reply is wrong.
-		return 0, 0, guard.Transientf("GET %q: the reply is not for an object of %d bytes", r.key, r.FileSize)
-	case first > from || last < from:
-		return 0, 0, guard.Transientf("GET %q: asked for byte %d and got %d to %d", r.key, from, first, last)
-	case reply.ContentLength >= 0 && reply.ContentLength != last-first+1:
-		return 0, 0, guard.Transientf("GET %q: a body of %d bytes for a range of %d", r.key, reply.ContentLength, last-first+1)
-	case first < from:
-		r.source.warnOfRanges.Do(func() {
-			c.Guard.Log.Warn("the store or a proxy ignores Range, so reads from large files are slow")
-		})
-	}
-	return first, last, nil
-}
-
-// confirm asks which version is current, for a reply that does not prove its
-// own. The reply has begun by then, so it cannot be of a later one.
-func (r *s3Read) confirm(c *guard.Call, got s3Object, status int) error {
-	now, err := r.source.describe(c, r.key)
-	switch {
-	case err != nil:
-		return err
-	case now.version() != r.Version || now.size != r.FileSize:
-		return contract.ErrChanged
-	case got.encoding != now.encoding:
-		return guard.Transientf("GET %q: a proxy has changed the Content-Encoding to %q", r.key, got.encoding)
-	case got.modified != now.modified && (got.modified != 0 || status != http.StatusPartialContent):
-		return guard.Transientf("GET %q: the reply has neither the object's ETag nor its time", r.key)
-	default:
-		return nil
-	}
-}
-
-// parseContentRange returns a total of -1 where the server does not know it.
-func parseContentRange(text string) (first, last, total int64, ok bool) {
-	match := contentRange.FindStringSubmatch(text)
-	if match == nil {
-		return 0, 0, 0, false
-	}
-	// The pattern lets only numbers through, and a star.
-	first, _ = strconv.ParseInt(match[1], 10, 64)
-	last, _ = strconv.ParseInt(match[2], 10, 64)
-	total, err := strconv.ParseInt(match[3], 10, 64)
+// overtake returns a second request's body once it has a byte that the first lacks.
+func (r *read) overtake(ctx context.Context, c *guard.Call, t terms) (*body, error) {
+	b, err := r.open(ctx, c, t)
 	if err != nil {
-		total = -1
+		return nil, err
 	}
-	return first, last, total, first <= last && (total < 0 || last < total)
+	first, _, _, _ := parseContentRange(b.reply.Header.Get("Content-Range"))
+	for err == nil {
+		behind := r.reached.Load() - first - b.taken
+		if behind <= 0 {
+			return b, nil
+		}
+		if _, err = io.CopyN(io.Discard, b, behind); err == nil {
+			err = b.peek()
+		}
+	}
+	b.close()
+	return nil, r.badReply(b.reply, err)
 }
 
-// receive reads a body that holds the object's bytes from first to last.
-func (r *s3Read) receive(c *guard.Call, body *s3Body, first, last int64) error {
+// take checks a reply and moves its bytes to the buffers.
+func (r *read) take(c *guard.Call, runner *guard.Runner, b *body) (err error) {
 	from := r.Offset + r.done
-	want := min(r.length-r.done, last+1-from)
-	if _, err := io.CopyN(io.Discard, body, from-first); err != nil {
-		return err
+	runner.BeginBody(r.length - r.done)
+	var first, last int64
+	runner.Aside(func() { first, last, err = r.verify(c, b.reply) })
+	if err != nil || r.done == r.length || first+b.taken > from {
+		return err // an inherited body may be past bytes that were never accepted
 	}
-	// Without a Content-Length, only its end shows that a body is what the headers say.
-	sized := body.reply.ContentLength >= 0
-	var pending int64
-	var err error
-	for _, part := range contract.Parts(r.buffers, r.done, want) {
-		var n int
-		n, err = io.ReadFull(body, part)
-		if pending += int64(n); sized && pending > 0 {
-			r.accept(pending)
-			c.Advanced()
-			pending = 0
+	b.count = func(n int) {
+		c.Guard.Heard()
+		runner.Received(n)
+		r.reached.Store(max(first+b.taken, from))
+	}
+	c.Moved()
+	if _, err = io.CopyN(io.Discard, b, from-first-b.taken); err != nil {
+		return r.badReply(b.reply, err)
+	}
+	parts := contract.Parts(r.buffers, r.done, last+1-from)
+	if b.reply.ContentLength >= 0 {
+		err = r.receive(c, runner, b, parts)
+	} else {
+		runner.Aside(func() { err = r.receiveUnsized(c, b, parts, last+1-from) })
+	}
+	if err != nil {
+		return r.badReply(b.reply, err)
+	}
+	return nil
+}
+
+func (r *read) receive(c *guard.Call, runner *guard.Runner, b *body, parts [][]byte) error {
+	for _, part := range parts {
+		n, err := io.ReadFull(b, part)
+		if n > 0 {
+			runner.Aside(func() {
+				r.accept(int64(n))
+				c.Advanced()
+			})
 		}
 		if err != nil {
-			break
+			return err
 		}
 	}
-	if sized {
-		return err
+	return nil
+}
+
+// receiveUnsized reads a body without a Content-Length, of which so many bytes
+// should be left. Only its end shows that it is what the headers say, so no
+// second request could go on from its middle. If it stalls it is dropped, and
+// where that brings no advance, each GET gets more time than the last.
+func (r *read) receiveUnsized(c *guard.Call, b *body, parts [][]byte, left int64) (err error) {
+	defer c.WhenStill(c.Guard.Stall<<min(max(c.Failures.Load()-2, 0), 6), b.abort)()
+	var got int64
+	for i := 0; i < len(parts) && err == nil; i++ {
+		var n int
+		n, err = io.ReadFull(b, parts[i])
+		got += int64(n)
 	}
 	if err == nil {
-		err = expectEnd(body, last+1-from-want)
+		err = expectEnd(b, left-got)
 	}
 	// What came of a plain range before it broke off is good to resume from.
-	plainRange := body.reply.StatusCode == http.StatusPartialContent && objectOf(body.reply).encoding == ""
-	if pending > 0 && (err == nil || plainRange && !errors.Is(err, errOverlong)) {
-		r.accept(pending)
+	plainRange := b.reply.StatusCode == http.StatusPartialContent && objectOf(b.reply).encoding == ""
+	if got > 0 && (err == nil || plainRange && !errors.Is(err, errOverlong)) {
+		r.accept(got)
 		c.Advanced()
 	}
-	if r.done == r.length {
+	switch {
+	case r.done == r.length:
 		return nil
+	case errors.Is(err, context.Canceled):
+		return errors.New("the body stalled")
+	default:
+		return err
 	}
-	return err
 }
 
 // expectEnd checks that exactly n bytes are left.
@@ -282,4 +298,9 @@ func expectEnd(body io.Reader, n int64) error {
 	default:
 		return err
 	}
+}
+
+// badReply is worth another attempt.
+func (r *read) badReply(reply *http.Response, cause error) error {
+	return guard.Transientf("GET %q: %w%s", r.key, cause, mentionID(requestID(reply.Header)))
 }

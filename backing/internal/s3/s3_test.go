@@ -275,10 +275,9 @@ func TestAWSAddresses(t *testing.T) {
 		"plain":     "https://plain.s3.us-east-1.amazonaws.com/a%2Bb/c%20d",
 		"with.dots": "https://s3.us-east-1.amazonaws.com/with.dots/a%2Bb/c%20d",
 	} {
-		client, err := newS3Client(t.Context(), bucket, Options{Timeout: trial.Patient, Clock: clockwork.NewRealClock()})
+		client, err := newClient(t.Context(), bucket, Options{Timeout: trial.Patient, Clock: clockwork.NewRealClock()})
 		trial.Must(t, err)
-		request, err := client.build(t.Context(), s3Request{method: http.MethodGet, key: "a+b/c d"}, signing{via: client.route.Load()})
-		trial.Must(t, err)
+		request := client.build(t.Context(), request{method: http.MethodGet, key: "a+b/c d"}, signing{via: client.route.Load()})
 		if got := request.URL.String(); got != want {
 			t.Errorf("got %s, want %s", got, want)
 		}

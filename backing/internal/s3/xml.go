@@ -18,7 +18,7 @@ var errNoListing = errors.New("the reply is not a whole S3 listing")
 
 // A listing is one reply to ListObjectsV2.
 type listing struct {
-	objects   []s3Object // keys and common prefixes
+	objects   []object // keys and common prefixes
 	truncated bool
 	token     string
 }
@@ -30,7 +30,7 @@ func parseListing(data []byte) (listing, error) {
 	if root.closing || string(root.local()) != listingElement {
 		return listing{}, errNoListing
 	}
-	l := listing{objects: make([]s3Object, 0, min(len(data)/100, contract.PageEntries))}
+	l := listing{objects: make([]object, 0, min(len(data)/100, contract.PageEntries))}
 	var encoded, saysTruncated bool
 	for field, ok := s.child(root); ok; field, ok = s.child(root) {
 		switch string(field.local()) {
@@ -66,8 +66,8 @@ func parseListing(data []byte) (listing, error) {
 }
 
 // object reads a Contents or CommonPrefixes element, whose name is in the child keyField.
-func (s *xmlScanner) object(element xmlTag, keyField string) s3Object {
-	o := s3Object{common: keyField == "Prefix", size: -1}
+func (s *xmlScanner) object(element xmlTag, keyField string) object {
+	o := object{common: keyField == "Prefix", size: -1}
 	for field, ok := s.child(element); ok; field, ok = s.child(element) {
 		switch string(field.local()) {
 		case keyField:

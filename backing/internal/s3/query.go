@@ -1,0 +1,199 @@
+package s3
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/emberfs/emberfs/backing/internal/contract"
+	"github.com/emberfs/emberfs/backing/internal/guard"
+)
+
+const (
+	// A page of the longest keys, every byte escaped, is under 4 MiB.
+	maxListingBytes = 16 << 20
+	// A versioned bucket sends empty pages while it skips deleted keys.
+	maxEmptyPages = 10_000
+	// So many keys do not come in order by chance.
+	orderEvidence = 24
+)
+
+var listingBuffers = sync.Pool{New: func() any { return new(bytes.Buffer) }}
+
+// A query is one ListObjectsV2 request.
+type query struct {
+	prefix string
+	limit  int
+	deep   bool   // no delimiter
+	token  string // the request carries this continuation token,
+	after  string // or else starts after the prefix and this
+}
+
+func (q query) request() request {
+	values := url.Values{"list-type": {"2"}, "encoding-type": {"url"}, "prefix": {q.prefix}, "max-keys": {strconv.Itoa(q.limit)}}
+	if !q.deep {
+		values.Set("delimiter", "/")
+	}
+	if q.token != "" {
+		values.Set("continuation-token", q.token)
+	} else if q.after != "" {
+		values.Set("start-after", q.prefix+q.after)
+	}
+	return request{method: http.MethodGet, query: values}
+}
+
+func endless(prefix string) error {
+	return contract.Failf(syscall.EIO, "the store's listing of %q does not end", prefix)
+}
+
+// ascends reports whether the keys are in order, and the common prefixes in order with or without their slash.
+func (l listing) ascends() bool {
+	var key, prefix object
+	withSlash, without := true, true
+	for _, o := range l.objects {
+		switch {
+		case o.common:
+			withSlash, without = withSlash && o.key >= prefix.key, without && o.name() >= prefix.name()
+			prefix = o
+		case strings.HasSuffix(o.key, "/"): // a folder's marker, which stores put in all places
+		case o.key < key.key:
+			return false
+		default:
+			key = o
+		}
+	}
+	return withSlash || without
+}
+
+// fingerprint tells one set of keys from another, in any order.
+func (l listing) fingerprint() (sum uint64) {
+	for _, o := range l.objects {
+		sum += xxhash.Sum64String(o.key)
+	}
+	return sum | 1
+}
+
+// firstKey returns the first key or common prefix that starts with prefix, or ENOENT.
+func (s *Source) firstKey(c *guard.Call, prefix string) (first object, err error) {
+	err = s.scan(c, query{prefix: prefix, limit: 1}, func(found listing) (done bool) {
+		if done = len(found.objects) > 0; done {
+			first = found.objects[0]
+		}
+		return done
+	})
+	if err == nil && first.key == "" {
+		err = contract.Failf(syscall.ENOENT, "no key starts with %q", prefix)
+	}
+	return first, err
+}
+
+// findKey returns an object as the listing shows it, or ENOENT. Only a store
+// that sorts is sure to list it before the other keys that start with it.
+func (s *Source) findKey(c *guard.Call, key string) (match object, err error) {
+	err = s.scan(c, query{prefix: key, limit: 4 * orderEvidence}, func(found listing) (done bool) {
+		if i := slices.IndexFunc(found.objects, func(o object) bool { return o.key == key && !o.common }); i >= 0 {
+			match = found.objects[i]
+			return true
+		}
+		return len(found.objects) >= orderEvidence && found.ascends() && !s.unordered.Load()
+	})
+	if err == nil && match.key == "" {
+		err = contract.Failf(syscall.ENOENT, "there is no key %q", key)
+	}
+	return match, err
+}
+
+// scan passes each reply to visit, until that is done or the listing ends.
+func (s *Source) scan(c *guard.Call, q query, visit func(listing) (done bool)) error {
+	for range maxEmptyPages {
+		found, err := s.raceListing(c, q)
+		switch {
+		case err != nil && (q.prefix == s.prefix || refusalIn(err).Code != "NoSuchKey"):
+			return err // NoSuchKey is how some gateways report an empty prefix
+		case visit(found) || !found.truncated:
+			return nil
+		case found.token == "" || found.token == q.token:
+			return guard.Transientf("the listing of %q breaks off", q.prefix)
+		}
+		q.token = found.token
+		c.Moved()
+	}
+	return endless(q.prefix)
+}
+
+// list is a call for one reply.
+func (s *Source) list(ctx context.Context, q query) (listing, error) {
+	return guard.Retry(ctx, s.guard, func(c *guard.Call) (listing, error) { return s.raceListing(c, q) })
+}
+
+func (s *Source) raceListing(c *guard.Call, q query) (listing, error) {
+	kind := guard.Short
+	if q.limit > contract.PageEntries/4 {
+		kind = guard.FullPage
+	}
+	try := func(ctx context.Context) (listing, error) { return s.fetchListing(ctx, c, q) }
+	return guard.Race(c, kind, func(ctx context.Context, runner *guard.Runner) (listing, error) {
+		found, err := try(ctx)
+		if err == nil && len(found.objects) <= contract.PageEntries/4 {
+			runner.TurnedOutShort()
+		}
+		return found, err
+	}, try)
+}
+
+// fetchListing makes one request. Every key in the result starts with the prefix.
+func (s *Source) fetchListing(ctx context.Context, c *guard.Call, q query) (listing, error) {
+	reply, err := s.client.send(ctx, s.guard, q.request())
+	if err != nil {
+		return listing{}, err
+	}
+	defer func() { _ = reply.Body.Close() }()
+	bad := func(cause error) (listing, error) {
+		return listing{}, guard.Transientf("listing %q: %w%s", q.prefix, cause, mentionID(requestID(reply.Header)))
+	}
+	body := listingBuffers.Get().(*bytes.Buffer)
+	defer listingBuffers.Put(body)
+	body.Reset()
+	if _, err := body.ReadFrom(&listingBody{io.LimitReader(reply.Body, maxListingBytes), c, body}); err != nil {
+		return bad(err)
+	}
+	found, err := parseListing(body.Bytes())
+	if err != nil {
+		return bad(err)
+	}
+	for _, o := range found.objects {
+		if !strings.HasPrefix(o.key, q.prefix) {
+			return bad(fmt.Errorf("the reply holds %q", o.key))
+		}
+	}
+	return found, nil
+}
+
+// A listingBody reports the progress of a slow listing.
+type listingBody struct {
+	body  io.Reader
+	call  *guard.Call
+	sofar *bytes.Buffer
+}
+
+func (b *listingBody) Read(p []byte) (int, error) {
+	n, err := b.body.Read(p)
+	if n > 0 {
+		b.call.Moved()
+		// A proxy's error page is no sign of life from the source.
+		if start := b.sofar.Bytes(); bytes.Contains(start[:min(len(start), 256)], []byte(listingElement)) {
+			b.call.Guard.Heard()
+		}
+	}
+	return n, err
+}
