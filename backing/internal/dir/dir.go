@@ -74,9 +74,10 @@ func Open(ctx context.Context, source string, o Options) (*Source, error) {
 			return nil, err
 		}
 	}
-	d.threads.Store(newThreadPool(d.mountsOnPath()))
+	d.threads.Store(newThreadPool(d.mountsOnPath(), o.Budget.SourceRequests*3/2))
 	d.readStep.Store(firstReadStep)
-	d.handles.dispose = d.closeLater
+	d.handles.limit, d.handles.clock, d.handles.dispose = o.Budget.SourceRequests/4, o.Clock, d.closeLater
+	d.volumes.clock = o.Clock
 	d.guard = guard.New(guard.Options{Timeout: o.Timeout, Log: o.Log, Clock: o.Clock}, d.path, d.probe)
 	return d, nil
 }
@@ -141,7 +142,7 @@ func (d *Source) Stat(ctx context.Context, path string) (contract.Entry, error) 
 	}
 	parent, name := contract.SplitPath(path)
 	return inSource(ctx, d, path, func(c *guard.Call, root *folder) (contract.Entry, error) {
-		began := time.Now()
+		began := d.guard.Clock.Now()
 		in, err := d.openFolder(root, parent)
 		if err != nil {
 			return contract.Entry{}, err

@@ -186,26 +186,28 @@ func TestDirPages(t *testing.T) {
 	}
 	first, err := s.List(t.Context(), "", "")
 	trial.Must(t, err)
-	at, _ := parseDirCursor(first.Next)
-	rest := func(cursor string) int {
+	at, _ := parseCursor(first.Next)
+	rest := func(next string) int {
 		entries := map[string]contract.Entry{}
-		for trial.AddPage(t, entries, first); cursor != ""; {
-			page, err := open(t, dir, Options{}).List(t.Context(), "", cursor)
+		for trial.AddPage(t, entries, first); next != ""; {
+			page, err := open(t, dir, Options{}).List(t.Context(), "", next)
 			trial.Must(t, err)
 			trial.AddPage(t, entries, page)
-			cursor = page.Next
+			next = page.Next
 		}
 		return len(entries)
 	}
 	if n := rest(first.Next); n != count {
 		t.Errorf("%d names across restarts", n)
 	}
-	if n := rest(dirent{name: at.name, offset: 5}.cursor()); n != count {
+	if n := rest(cursor{5, at.names[:1]}.String()); n != count {
 		t.Errorf("%d names after the offsets changed", n)
 	}
-	trial.Must(t, os.Remove(dir+"/"+at.name))
-	if n := rest(first.Next); n != count-1 {
-		t.Errorf("%d names after the cursor's own was removed", n)
+	trial.Must(t, os.Remove(dir+"/"+at.names[0]))
+	for _, from := range []cursor{at, {at.offset, at.names[:1]}} { // earlier releases kept one name
+		if n := rest(from.String()); n != count-1 {
+			t.Errorf("%d names after the first of %v was removed", n, from)
+		}
 	}
 }
 
@@ -234,19 +236,21 @@ func TestDirLetsGoWhenIdle(t *testing.T) {
 	dir := t.TempDir()
 	fill(t, dir, contract.PageEntries+1)
 	put(t, dir+"/0", []byte("xy"))
-	s := open(t, dir, Options{})
+	clock := clockwork.NewFakeClock()
+	s := open(t, dir, Options{Clock: clock})
 	_, err := s.List(t.Context(), "", "")
 	trial.Must(t, err)
-	for i := range 3 * maxHandles {
+	for i := range 3 * s.handles.limit {
 		trial.Must(t, trial.Read(t, s, trial.RangeOf(t, s, strconv.Itoa(i), 0), []byte("x")))
 	}
 	cache := &s.handles
 	cache.mu.Lock()
 	kept := len(cache.handles)
 	cache.mu.Unlock()
-	if kept > maxHandles {
+	if kept != cache.limit {
 		t.Errorf("%d descriptors are kept", kept)
 	}
+	clock.Advance(handleLife)
 	trial.Eventually(t, "all descriptors are closed", func() bool { return openUnder(dir) == 0 })
 }
 
@@ -284,7 +288,7 @@ func TestStatWithoutStatx(t *testing.T) {
 	dir := t.TempDir()
 	want, err1 := statAt(unix.AT_FDCWD, dir, 0)
 	got, err2 := fstatAt(unix.AT_FDCWD, dir, 0)
-	v := &volume{stableInodes: true}
+	v := &volume{habits: habits{stableInodes: true}}
 	if trial.Must(t, err1, err2); versionOf(&got, v) != versionOf(&want, v) || got.Mode != want.Mode || got.Dev_minor != want.Dev_minor {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
@@ -294,7 +298,7 @@ func TestStableInodes(t *testing.T) {
 	for mount, want := range map[[2]string]bool{
 		{"nfs4", "rw"}: true, {"fuse.sshfs", "rw"}: false, {"cifs", "rw,serverino,soft"}: true, {"cifs", "rw,soft"}: false,
 	} {
-		if got := hasStableInodes(mount[0], mount[1]); got != want {
+		if got := habitsOf(mount[0], mount[1]).stableInodes; got != want {
 			t.Errorf("%v gave %v", mount, got)
 		}
 	}
@@ -327,11 +331,11 @@ func open(t testing.TB, source string, o Options) *Source {
 }
 
 func FuzzCursorsAndAnchors(f *testing.F) {
-	f.Add(dirent{name: "n", offset: -1}.cursor())
+	f.Add(cursor{-1, []string{"m", "n"}}.String())
 	f.Add("nfs4 /mnt/a b")
 	f.Fuzz(func(t *testing.T, text string) {
-		if c, ok := parseDirCursor(text); ok && text != "" {
-			if again, _ := parseDirCursor(c.cursor()); c != again {
+		if c, ok := parseCursor(text); ok && text != "" {
+			if again, _ := parseCursor(c.String()); !reflect.DeepEqual(c, again) {
 				t.Errorf("%+v came back as %+v", c, again)
 			}
 		}

@@ -62,6 +62,9 @@ func (d *Source) describe(c *guard.Call, in *folder, name string, sync int, bega
 
 	if fileType(&st) == unix.S_IFLNK {
 		e.Target, err = sized(func(b []byte) (int, error) { return unix.Readlinkat(in.fd, name, b) })
+		if !isOutage(err) && !errors.Is(err, unix.ENOENT) {
+			err = nil // a link without a target is one that may not be read, as sshfs has it for those that lead upwards
+		}
 	}
 	if err == nil && !v.noXattrs.Load() {
 		err = addXattrs(c, &e, v, in.fd)

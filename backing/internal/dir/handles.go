@@ -4,19 +4,18 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/jonboulle/clockwork"
 )
 
-const (
-	maxHandles = 64
-	handleLife = 2 * time.Second // when idle; until then the source cannot be unmounted
-)
+const handleLife = 2 * time.Second // when idle; until then the source cannot be unmounted
 
 // A handle is a descriptor that is kept between calls, to save the round trips of opening it.
 type handle struct {
 	key    handleKey
 	fd     int
-	volume *volume // of a file
-	lister *lister // of a folder
+	volume *volume     // of a file
+	names  *nameReader // of a folder
 
 	// Guarded by the cache's mu.
 	users  int
@@ -33,11 +32,13 @@ type handleKey struct {
 
 // A handleCache closes a handle once it is neither cached nor in use.
 type handleCache struct {
+	limit   int
+	clock   clockwork.Clock
 	dispose func(fd int) // must not block
 
 	mu      sync.Mutex // guards the fields below
 	handles []*handle  // least recently used first
-	sweeper *time.Timer
+	sweeper clockwork.Timer
 	closed  bool
 }
 
@@ -51,7 +52,7 @@ func (hc *handleCache) acquire(key handleKey) *handle {
 		return nil
 	}
 	h.users++
-	if h.lister != nil {
+	if h.names != nil {
 		hc.evict(h)
 	}
 	return h
@@ -71,12 +72,12 @@ func (hc *handleCache) release(h *handle, keep bool) {
 		}
 		return
 	}
-	h.cached, h.used = true, time.Now()
-	if hc.handles = append(hc.handles, h); len(hc.handles) > maxHandles {
+	h.cached, h.used = true, hc.clock.Now()
+	if hc.handles = append(hc.handles, h); len(hc.handles) > hc.limit {
 		hc.evict(hc.handles[0])
 	}
 	if hc.sweeper == nil {
-		hc.sweeper = time.AfterFunc(handleLife, hc.sweep)
+		hc.sweeper = hc.clock.AfterFunc(handleLife, hc.sweep)
 	}
 }
 
@@ -106,7 +107,7 @@ func (hc *handleCache) sweep() {
 	hc.mu.Lock()
 	defer hc.mu.Unlock()
 	for len(hc.handles) > 0 {
-		if left := handleLife - time.Since(hc.handles[0].used); left > 0 {
+		if left := handleLife - hc.clock.Since(hc.handles[0].used); left > 0 {
 			hc.sweeper.Reset(left)
 			return
 		}

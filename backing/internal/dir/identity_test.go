@@ -28,7 +28,7 @@ func TestDirVersionKeepsItsForm(t *testing.T) {
 		Mtime: unix.StatxTimestamp{Sec: 1e9, Nsec: 123}, Ctime: unix.StatxTimestamp{Sec: 1e9 + 1, Nsec: 456},
 	}
 	for stable, want := range map[bool]string{true: "2s.gjdgxs.3f.gjdgxt.co.zz", false: "2s.gjdgxs.3f.gjdgxt.co"} {
-		if got := versionOf(&st, &volume{stableInodes: stable}); got != want {
+		if got := versionOf(&st, &volume{habits: habits{stableInodes: stable}}); got != want {
 			t.Errorf("the version is %q, want %q", got, want)
 		}
 	}

@@ -24,6 +24,7 @@ type remote struct {
 	fuse.RawFileSystem
 	server *fuse.Server
 	fault  atomic.Pointer[func(op string) fuse.Status] // runs before each operation
+	bad    atomic.Int32                                // if not 0, the errno of looking up the name "bad"
 
 	mu     sync.Mutex // guards counts
 	counts map[string]int
@@ -31,11 +32,16 @@ type remote struct {
 
 func mountRemote(t testing.TB, dir, at string) *remote {
 	t.Helper()
+	return mountRemoteWithout(t, dir, at, 0)
+}
+
+func mountRemoteWithout(t testing.TB, dir, at string, capabilities uint64) *remote {
+	t.Helper()
 	root, err := fs.NewLoopbackRoot(dir)
 	trial.Must(t, err)
 	ttl := time.Hour
 	r := &remote{RawFileSystem: fs.NewNodeFS(root, &fs.Options{EntryTimeout: &ttl, AttrTimeout: &ttl}), counts: map[string]int{}}
-	r.server, err = fuse.NewServer(r, at, &fuse.MountOptions{DirectMount: true, DisableSplice: true, DisabledCapabilities: fuse.CAP_PASSTHROUGH})
+	r.server, err = fuse.NewServer(r, at, &fuse.MountOptions{DirectMount: true, DisableSplice: true, DisabledCapabilities: fuse.CAP_PASSTHROUGH | capabilities})
 	trial.Must(t, err)
 	go r.server.Serve()
 	trial.Must(t, r.server.WaitMount())
@@ -96,6 +102,9 @@ func (r *remote) Init(*fuse.Server) {}
 func (r *remote) Lookup(c <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	if status := r.trip("lookup"); !status.Ok() {
 		return status
+	}
+	if errno := r.bad.Load(); errno != 0 && name == "bad" {
+		return fuse.Status(errno)
 	}
 	return r.RawFileSystem.Lookup(c, in, name, out)
 }
@@ -328,7 +337,7 @@ func TestRemoteReplacedWhileHung(t *testing.T) {
 	release := r.hang(t, "")
 	trial.WantError(t, trial.StatError(t, s, "d/f"), contract.ErrUnavailable)
 	old := s.threads.Load()
-	for len(old.slots) < maxThreads {
+	for len(old.slots) < cap(old.slots) {
 		old.slots <- struct{}{} // as if every thread were stuck
 	}
 	trial.Must(t, unix.Unmount(at, unix.MNT_DETACH))
@@ -396,5 +405,27 @@ func TestInodesAcrossSubmounts(t *testing.T) {
 	}
 	if second := numbers("b", "a"); len(unique) != 4 || !reflect.DeepEqual(first, second) {
 		t.Errorf("the numbers were %v and are %v", first, second)
+	}
+}
+
+func TestOneBadEntrySparesItsFolder(t *testing.T) {
+	for _, errno := range []syscall.Errno{syscall.EACCES, syscall.EOVERFLOW, syscall.EIO, syscall.ESTALE} {
+		t.Run(errno.Error(), func(t *testing.T) {
+			t.Parallel()
+			dir, at := t.TempDir(), t.TempDir()
+			put(t, dir+"/d/f", []byte("data"))
+			put(t, dir+"/d/bad", []byte("data"))
+			r := mountRemoteWithout(t, dir, at, fuse.CAP_READDIRPLUS)
+			r.bad.Store(int32(errno))
+			s := open(t, at, Options{})
+			entries := trial.List(t, s, "d")
+			bad := entries["bad"]
+			if len(entries) != 2 || entries["f"].Size != 4 || bad.Mode != unix.S_IFREG || bad.Size == 0 {
+				t.Fatalf("listed %+v", entries)
+			}
+			r.bad.Store(0)
+			where := contract.Range{Path: "d/bad", Version: bad.Version, FileSize: bad.Size}
+			trial.WantError(t, trial.Read(t, s, where, []byte("d")), contract.ErrChanged)
+		})
 	}
 }

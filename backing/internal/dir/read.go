@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -81,16 +80,31 @@ func (d *Source) openFile(root *folder, r contract.Range) (*handle, error) {
 	if h.volume, err = d.volumes.of(place); err != nil {
 		return nil, err
 	}
-	h.fd, err = openForReading(unix.AT_FDCWD, procPath(place), 0)
+	h.fd, err = openContent(place, h.volume)
 	return h, err
 }
 
+// openContent goes past a page cache that may hold another file's bytes.
+func openContent(place int, v *volume) (int, error) {
+	if v.pagesByPath && !v.fuse {
+		return openForReading(unix.AT_FDCWD, procPath(place), unix.O_DIRECT)
+	}
+	fd, err := openForReading(unix.AT_FDCWD, procPath(place), 0)
+	if err == nil && v.pagesByPath {
+		// FUSE needs no alignment, but a daemon that saw the flag at the open might pass it on to a disk that does.
+		if err = setDirect(fd, true); err != nil {
+			closeFD(fd)
+		}
+	}
+	return fd, err
+}
+
 func (d *Source) readVersion(c *guard.Call, h *handle, r contract.Range, buffers [][]byte, length int64) error {
-	done, readErr := d.fill(c, h.fd, r.Offset, buffers, length)
+	done, readErr := d.fill(c, h, r.Offset, buffers, length)
 	if readErr != nil && !errors.Is(readErr, unix.ENOENT) {
 		return readErr
 	}
-	st, err := statAt(h.fd, "", unix.AT_STATX_FORCE_SYNC)
+	st, err := h.restat()
 	switch {
 	case errors.Is(err, unix.ENOENT), readErr != nil:
 		// Opening it again tells a file that is gone from a source that is.
@@ -99,6 +113,8 @@ func (d *Source) readVersion(c *guard.Call, h *handle, r contract.Range, buffers
 		return err
 	case versionOf(&st, h.volume) != WithoutNonce(r.Version):
 		return contract.ErrChanged
+	case done < length && c.Failures.Load() < 2 && h.volume.pagesByPath:
+		return guard.Transientf("the kernel had another file's size")
 	case done < length:
 		return contract.Failf(unix.EIO, "%q ends at byte %d, short of its size of %d", r.Path, r.Offset+done, r.FileSize)
 	default:
@@ -106,16 +122,32 @@ func (d *Source) readVersion(c *guard.Call, h *handle, r contract.Range, buffers
 	}
 }
 
+// restat asks the server about an open file or, on sshfs, about whatever has its path now.
+func (h *handle) restat() (unix.Statx_t, error) {
+	if h.volume.statsByOpening {
+		fd, err := openForReading(unix.AT_FDCWD, procPath(h.fd), 0)
+		if err != nil {
+			return unix.Statx_t{}, err
+		}
+		defer closeFD(fd)
+	}
+	return statAt(h.fd, "", unix.AT_STATX_FORCE_SYNC)
+}
+
 // fill returns fewer bytes than length only at the end of the file, or with an error.
-func (d *Source) fill(c *guard.Call, fd int, offset int64, buffers [][]byte, length int64) (done int64, err error) {
+func (d *Source) fill(c *guard.Call, h *handle, offset int64, buffers [][]byte, length int64) (done int64, err error) {
 	const maxVectors = 1024 // IOV_MAX
 	for done < length {
 		if err := c.Ctx.Err(); err != nil {
 			return done, err
 		}
-		step, start := d.readStep.Load(), time.Now()
+		step, start := d.readStep.Load(), c.Guard.Clock.Now()
 		parts := contract.Parts(buffers, done, step)
-		n, err := uninterrupted(func() (int, error) { return unix.Preadv(fd, parts[:min(len(parts), maxVectors)], offset+done) })
+		read := func() (int, error) { return unix.Preadv(h.fd, parts[:min(len(parts), maxVectors)], offset+done) }
+		n, err := uninterrupted(read)
+		if errors.Is(err, unix.EINVAL) && h.volume.fuse && setDirect(h.fd, false) == nil {
+			n, err = uninterrupted(read) // the kernel passes this file through to a disk, and so has no pages by path
+		}
 		if err != nil || n == 0 {
 			return done, err
 		}
@@ -123,7 +155,7 @@ func (d *Source) fill(c *guard.Call, fd int, offset int64, buffers [][]byte, len
 		c.Moved()
 		c.Guard.Heard()
 		c.Guard.Bytes.Add(int64(n))
-		if took := time.Since(start); took > c.Guard.Stall/2 {
+		if took := c.Guard.Clock.Since(start); took > c.Guard.Stall/2 {
 			d.readStep.Store(max(step/4, minReadStep))
 		} else if took < c.Guard.Stall/8 && int64(n) == step {
 			d.readStep.Store(min(step*2, maxReadStep))

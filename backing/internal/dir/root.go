@@ -164,13 +164,13 @@ func (f *folder) isEmpty() bool {
 }
 
 func (f *folder) firstNames() ([]dirent, error) {
-	fd, err := openForReading(f.fd, ".", unix.O_DIRECTORY)
+	names, err := openNames(f)
 	if err != nil {
 		return nil, err
 	}
-	defer closeFD(fd)
-	names := &nameReader{fd: fd}
-	return names.peek()
+	defer closeFD(names.folder.fd)
+	err = names.fill(1)
+	return names.pending, err
 }
 
 // mountsOnPath identifies the mounts that the source's path may lead through,
@@ -195,11 +195,11 @@ func (d *Source) probe(*guard.Call) error {
 	pool := d.threads.Load()
 	if mounts := d.mountsOnPath(); mounts != pool.mounts {
 		// Threads that are stuck on the old mount must not starve the new one.
-		d.threads.CompareAndSwap(pool, newThreadPool(mounts))
+		d.threads.CompareAndSwap(pool, newThreadPool(mounts, cap(pool.slots)))
 		d.handles.clear()
 		pool = d.threads.Load()
 	}
-	if !pool.startProbe(d.guard.Beat) {
+	if !pool.startProbe(d.guard.Beat, d.guard.Clock.Now()) {
 		return guard.Transientf("earlier probes are stuck")
 	}
 	defer pool.endProbe()

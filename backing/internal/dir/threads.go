@@ -10,8 +10,7 @@ import (
 )
 
 const (
-	maxThreads      = 384 // in system calls on one mount
-	maxStuckPerPath = 32  // so that one hung file cannot take them all
+	maxStuckPerPath = 32 // so that one hung file cannot take them all
 	maxStuckProbes  = 16
 )
 
@@ -27,8 +26,8 @@ type threadPool struct {
 	lastProbe time.Time
 }
 
-func newThreadPool(mounts string) *threadPool {
-	return &threadPool{mounts: mounts, slots: make(chan struct{}, maxThreads), stuck: map[string]int{}}
+func newThreadPool(mounts string, size int) *threadPool {
+	return &threadPool{mounts: mounts, slots: make(chan struct{}, size), stuck: map[string]int{}}
 }
 
 // offThread runs system calls on a goroutine of their own. It returns before
@@ -42,8 +41,8 @@ func offThread[T any](d *Source, c *guard.Call, path string, work func() (T, err
 	}
 	select {
 	case pool.slots <- struct{}{}:
-	case <-time.After(c.Guard.Stall):
-		return none, guard.Transientf("%d system calls are waiting for the source", maxThreads)
+	case <-c.Guard.Clock.After(c.Guard.Stall):
+		return none, guard.Transientf("%d system calls are waiting for the source", cap(pool.slots))
 	case <-c.Ctx.Done():
 		return none, c.Ctx.Err()
 	}
@@ -84,17 +83,31 @@ func (p *threadPool) countStuck(path string, change int) int {
 	return n
 }
 
-// spread runs work here and on up to helpers more threads, leaving half of the pool to other calls.
+// lend starts work on another thread, unless half of the pool is busy: that is left to other calls.
+func (p *threadPool) lend(work func()) bool {
+	if len(p.slots) >= cap(p.slots)/2 {
+		return false
+	}
+	select {
+	case p.slots <- struct{}{}:
+		go func() {
+			work()
+			<-p.slots
+		}()
+		return true
+	default:
+		return false
+	}
+}
+
+// spread runs work here and on up to helpers more threads, within a sixth of the pool.
 func (p *threadPool) spread(helpers int, work func()) {
 	var group sync.WaitGroup
-	for range min(helpers, maxThreads/2-len(p.slots)) {
-		select {
-		case p.slots <- struct{}{}:
-			group.Go(func() {
-				work()
-				<-p.slots
-			})
-		default:
+	for range min(helpers, cap(p.slots)/6) {
+		group.Add(1)
+		if !p.lend(func() { work(); group.Done() }) {
+			group.Done()
+			break
 		}
 	}
 	work()
@@ -103,14 +116,14 @@ func (p *threadPool) spread(helpers int, work func()) {
 
 // startProbe waits twice as long for each probe that is stuck. Those return by
 // themselves when the mount recovers, so more of them seldom help.
-func (p *threadPool) startProbe(beat time.Duration) bool {
+func (p *threadPool) startProbe(beat time.Duration, now time.Time) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.probes >= maxStuckProbes || p.probes > 0 && time.Since(p.lastProbe) < beat<<p.probes/4 {
+	if p.probes >= maxStuckProbes || p.probes > 0 && now.Sub(p.lastProbe) < beat<<p.probes/4 {
 		return false
 	}
 	p.probes++
-	p.lastProbe = time.Now()
+	p.lastProbe = now
 	return true
 }
 

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -13,6 +12,7 @@ import (
 	"time"
 
 	"github.com/cespare/xxhash/v2"
+	"github.com/jonboulle/clockwork"
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
@@ -26,11 +26,10 @@ const volumeLife = 5 * time.Second
 // A volume is a part of the tree with one set of inode numbers: a mount, or a
 // subvolume in it.
 type volume struct {
-	id           volumeID
-	mount        mountPoint // zero if the mount has been detached
-	stableInodes bool       // they are the same after a remount
-	staleListing bool       // reading a folder does not refresh its entries' attributes
-	noXattrs     atomic.Bool
+	id    volumeID
+	mount mountPoint // zero if the mount has been detached
+	habits
+	noXattrs atomic.Bool
 }
 
 type volumeID struct {
@@ -41,6 +40,8 @@ type volumeID struct {
 func volumeIDOf(st *unix.Statx_t) volumeID { return volumeID{st.Dev_major, st.Dev_minor, st.Mnt_id} }
 
 type volumeTable struct {
+	clock clockwork.Clock
+
 	mu      sync.Mutex // guards the fields below
 	known   map[volumeID]*volume
 	expires time.Time
@@ -54,8 +55,8 @@ func (t *volumeTable) of(fd int) (*volume, error) {
 	}
 	id := volumeIDOf(&st)
 	t.mu.Lock()
-	if time.Now().After(t.expires) {
-		t.known, t.expires = map[volumeID]*volume{}, time.Now().Add(volumeLife)
+	if t.clock.Now().After(t.expires) {
+		t.known, t.expires = map[volumeID]*volume{}, t.clock.Now().Add(volumeLife)
 	}
 	v := t.known[id]
 	t.mu.Unlock()
@@ -82,14 +83,12 @@ func inspectVolume(fd int, id volumeID) (*volume, error) {
 	if info == nil {
 		var fs unix.Statfs_t
 		err := unix.Fstatfs(fd, &fs)
-		return &volume{id: id, stableInodes: fs.Type != unix.FUSE_SUPER_MAGIC}, err
+		if fs.Type == unix.FUSE_SUPER_MAGIC {
+			return &volume{id: id, habits: habitsOf("fuse", "")}, err
+		}
+		return &volume{id: id, habits: habitsOf("", "")}, err
 	}
-	return &volume{
-		id:           id,
-		mount:        mountPoint{info.FSType, info.Mountpoint},
-		stableInodes: hasStableInodes(info.FSType, info.VFSOptions),
-		staleListing: info.FSType == "nfs" || info.FSType == "nfs4",
-	}, nil
+	return &volume{id: id, mount: mountPoint{info.FSType, info.Mountpoint}, habits: habitsOf(info.FSType, info.VFSOptions)}, nil
 }
 
 // mountOf returns nil for a mount that is not in the table.
@@ -106,17 +105,6 @@ func mountOf(fd int) (*mountinfo.Info, error) {
 		return nil, err
 	}
 	return mounts[0], nil
-}
-
-func hasStableInodes(fsType, options string) bool {
-	switch kind, _, _ := strings.Cut(fsType, "."); kind {
-	case "fuse", "fuseblk", "virtiofs", "vboxsf", "vfat", "msdos", "exfat":
-		return false
-	case "cifs", "smb3":
-		return slices.Contains(strings.Split(options, ","), "serverino")
-	default:
-		return true
-	}
 }
 
 // A folder is an open directory of the source. Whoever opened it closes fd.

@@ -1,0 +1,40 @@
+package dir
+
+import (
+	"slices"
+	"strings"
+)
+
+// habits are the ways in which a kind of file system departs from a local disk.
+type habits struct {
+	fuse         bool
+	stableInodes bool // inode numbers are the same after a remount
+	staleListing bool // reading a folder does not refresh its entries' attributes
+	countsNames  bool // an offset in a folder may be the number of names before it
+
+	// pagesByPath: the kernel may have one inode, and so one page cache, for all
+	// files that have had a path. Any descriptor of an older one can fill it.
+	pagesByPath bool
+	// statsByOpening: a daemon caches attributes, and renews a file's only when it is opened.
+	statsByOpening bool
+}
+
+func habitsOf(fsType, options string) habits {
+	switch kind, _, _ := strings.Cut(fsType, "."); kind {
+	case "fuse":
+		return habits{fuse: true, countsNames: true, pagesByPath: true, statsByOpening: fsType == "fuse.sshfs"}
+	case "fuseblk", "virtiofs":
+		return habits{fuse: true, countsNames: true}
+	case "vboxsf":
+		return habits{countsNames: true}
+	case "vfat", "msdos", "exfat":
+		return habits{}
+	case "cifs", "smb3":
+		stable := slices.Contains(strings.Split(options, ","), "serverino")
+		return habits{stableInodes: stable, countsNames: true, pagesByPath: !stable}
+	case "nfs", "nfs4":
+		return habits{stableInodes: true, staleListing: true}
+	default:
+		return habits{stableInodes: true}
+	}
+}
