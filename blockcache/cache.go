@@ -2,26 +2,34 @@
 // flash, in the shared tier or at the source, reads ahead, and keeps what it
 // fetched.
 //
-// A block that is not in RAM is loaded by a flight, which all its readers
-// share. Flights live in the staging area, which is the mount's one budget for
-// blocks on the move. Readers get a fetched block at once; workers then
-// compress it and offer it to the tiers.
+// A read of blocks in RAM, or a small one from flash, is done by the reader
+// alone and waits for no lock that all readers share. Any other block is loaded
+// by a flight, which all its readers share. Flights live in staging, whose size
+// bounds the blocks on the move. Readers get a fetched block at once; only then
+// is it compressed and offered to the tiers.
 //
-// Locks are taken in this order: putting or File.mu, staging.mu, then any one of the rest.
+// Locks are taken in this order: File.mu or Cache.evicting, staging.mu,
+// ramTier.mu, then any one of the rest.
 package blockcache
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"log/slog"
-	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/jonboulle/clockwork"
+
 	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/blockcache/internal/pattern"
 	"github.com/emberfs/emberfs/flash"
+	"github.com/emberfs/emberfs/internal/arena"
+	"github.com/emberfs/emberfs/internal/budget"
 	"github.com/emberfs/emberfs/internal/frame"
+	"github.com/emberfs/emberfs/internal/guess"
 	"github.com/emberfs/emberfs/internal/shared"
 	"github.com/emberfs/emberfs/internal/stats"
 )
@@ -35,11 +43,18 @@ type Options struct {
 	BlockSize int          // a multiple of 4 KiB
 	RAMSize   int64
 	RAMPolicy string
-	Staging   int64 // bytes for blocks on the move, apart from a loan from the RAM tier
+	Staging   int64 // bytes for blocks on the move, apart from what the RAM tier gives up; 0 for the budget's
 	Codec     frame.Codec
 	Trace     io.Writer // gets a line for each use of a block; nil for none
 	Log       *slog.Logger
-	Grew      func() // if set, is called when OffHeap has grown
+	Grew      func() // if set, is called soon after OffHeap has grown
+
+	Budget    budget.Budget    // zero derives it from RAMSize
+	Scheduler *guess.Scheduler // nil for one that allows all guesses
+	Clock     clockwork.Clock  // nil for the real one
+	// Resident returns the memory of the whole process. If it is set, the RAM
+	// tier shrinks as far as it takes to keep that within the budget.
+	Resident func() int64
 }
 
 // A tier is where a block was found.
@@ -55,102 +70,108 @@ const (
 
 // A Cache is safe for concurrent use.
 type Cache struct {
-	opts     Options
-	memory   *memory
-	ram      *ramTier
-	staging  staging
-	uses     uses
-	trace    *tracer
-	fetched  chan []*flight // runs to be kept
-	putting  sync.Mutex     // keeps a run together on flash, so that one request reads it back
-	partials chan struct{}  // bounds the reads of single frames from flash
+	opts    Options
+	arena   *arena.Arena
+	ram     *ramTier
+	staging staging
+	scratch scratch
+	packing packing
+	drafts  drafts
+	uses    uses
+	trace   *tracer
 
-	ctx     context.Context // of all fetches, so that no reader can cancel another's
-	cancel  context.CancelFunc
-	loaders sync.WaitGroup
-	workers sync.WaitGroup
+	lastHead   atomic.Pointer[pattern.Head] // nil until a large file has been read from its start
+	troubled   atomic.Bool                  // the source is not answering
+	fromFlash  atomic.Int64                 // bytes that flights have loaded from there
+	evicting   sync.RWMutex                 // keeps a repacked block from undoing an Evict
+	ctx        context.Context              // of all fetches, so that no reader can cancel another's
+	cancel     context.CancelFunc
+	goroutines sync.WaitGroup
 
-	used, served            [tierCount]atomic.Int64 // uses of blocks, and bytes
-	reads, failures         atomic.Int64
+	reads                   counter
+	failures                atomic.Int64
 	plainBytes, storedBytes atomic.Int64
 }
 
 // New starts a Cache.
 func New(o Options) (*Cache, error) {
-	ram, err := newRAMTier(o.RAMPolicy, o.RAMSize)
-	if err != nil {
-		return nil, err
+	o.Budget = o.Budget.OrDefault(o.RAMSize, 0)
+	o.Staging = max(cmp.Or(o.Staging, o.Budget.StagingBase), 4*largestRead(o.BlockSize))
+	if o.Clock == nil {
+		o.Clock = clockwork.NewRealClock()
+	}
+	if o.Scheduler == nil {
+		o.Scheduler = guess.New(guess.Options{Budget: o.Budget, Clock: o.Clock})
 	}
 	c := &Cache{
-		opts:     o,
-		ram:      ram,
-		trace:    newTracer(o.Trace, o.Log),
-		partials: make(chan struct{}, 64),
+		opts: o, arena: arena.New(o.RAMSize + o.Staging), trace: newTracer(o.Trace, o.Log),
+		uses: newUses(o.Budget), reads: make(counter, o.Budget.Shards),
 	}
-	c.staging.init(o.Staging, o.BlockSize)
-	c.memory = newMemory(o.BlockSize, o.RAMSize+c.staging.budget, func() {
-		if o.Grew != nil {
-			o.Grew()
-		}
-	})
-	c.fetched = make(chan []*flight, c.staging.budget/minCharge) // a place for every flight there can be
+	var err error
+	if c.ram, err = newRAMTier(o.RAMPolicy, o.RAMSize, o.Budget.Shards); err != nil {
+		return nil, err
+	}
+	c.staging.init(&c.opts, c.ram)
+	c.scratch.slots = make([]scratchSlot, o.Budget.KernelRequests)
+	c.packing.init(o.Codec, o.Budget)
+	c.drafts.limit = int(o.Budget.Habits / 4 / draftSize)
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	for range min(max(runtime.NumCPU(), 2), 8) {
-		c.workers.Go(c.keepFetched)
-	}
-	c.workers.Go(c.tidy)
+	c.goroutines.Go(c.tidy)
+	c.goroutines.Go(c.finishDrafts)
 	return c, nil
 }
 
-const tidyEvery = 200 * time.Millisecond
+const tidyEvery = 100 * time.Millisecond
 
 func (c *Cache) tidy() {
-	tick := time.NewTicker(tidyEvery)
+	tick := c.opts.Clock.NewTicker(tidyEvery)
 	defer tick.Stop()
-	for loan := (loan{cache: c}); ; {
+	for m := (memory{Cache: c, measured: c.opts.Clock.Now()}); ; {
 		select {
 		case <-c.ctx.Done():
 			return
-		case <-tick.C:
-			loan.adjust()
+		case <-tick.Chan():
+			health := c.opts.Source.Health()
+			c.troubled.Store(health.Down)
+			c.opts.Scheduler.Received(health.Bytes)
 			c.staging.age()
-			c.memory.arena.Tidy(idleFor)
+			c.ram.tellHits()
+			m.divide(health)
 			c.trace.flush()
 		}
 	}
 }
 
-// Close ends the fetches, and hands every block that has arrived to the tiers.
+// Close ends the fetches, and hands every block that has been read to the tiers.
 func (c *Cache) Close() {
 	c.staging.close()
 	c.cancel()
-	c.loaders.Wait()
-	close(c.fetched)
-	c.workers.Wait()
+	c.goroutines.Wait()
+	c.saveDrafts()
 	c.trace.flush()
 	c.staging.clear()
 	c.ram.clear()
-	c.memory.arena.Tidy(0)
+	c.scratch.clear()
+	c.arena.SetLimit(0)
 }
 
 // OffHeap is the memory that the cache holds unknown to the garbage collector.
-func (c *Cache) OffHeap() int64 { return c.memory.arena.Resident() }
+func (c *Cache) OffHeap() int64 { return c.arena.Resident() }
 
 // Stats fills in the figures about reads and tiers.
 func (c *Cache) Stats(s *stats.Snapshot) {
-	s.Reads = stats.Reads{Requests: c.reads.Load(), Errors: c.failures.Load()}
-	for t := range tierCount {
-		s.Reads.Bytes += c.served[t].Load()
-	}
+	used, served := c.uses.totals()
+	s.Reads = stats.Reads{Requests: c.reads.total(), Bytes: served[inRAM] + served[onFlash] + served[remote], Errors: c.failures.Load()}
 	s.RAM = stats.Tier{Policy: c.opts.RAMPolicy, CapacityBytes: c.opts.RAMSize}
 	s.RAM.UsedBytes, s.RAM.Entries = c.ram.use()
-	s.RAM.Hits, s.RAM.ServedBytes = c.used[inRAM].Load(), c.served[inRAM].Load()
+	s.RAM.Hits, s.RAM.ServedBytes = used[inRAM], served[inRAM]
 	s.Flash = c.opts.Flash.Stats()
-	s.Flash.Hits, s.Flash.Misses, s.Flash.ServedBytes = c.used[onFlash].Load(), c.used[remote].Load(), c.served[onFlash].Load()
+	s.Flash.Hits, s.Flash.Misses, s.Flash.ServedBytes = used[onFlash], used[remote], served[onFlash]
 	s.RAM.Misses = s.Flash.Hits + s.Flash.Misses
 	if c.opts.Shared != nil {
 		s.Shared = new(c.opts.Shared.Stats())
 	}
+	s.Prefetch = c.opts.Scheduler.Stats()
 	s.Compression = stats.Compression{Codec: c.opts.Codec.String(), PlainBytes: c.plainBytes.Load(), StoredBytes: c.storedBytes.Load()}
 	if s.Compression.StoredBytes > 0 {
 		s.Compression.Ratio = float64(s.Compression.PlainBytes) / float64(s.Compression.StoredBytes)

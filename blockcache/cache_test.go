@@ -4,137 +4,17 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
-	"log/slog"
 	"math/rand/v2"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/emberfs/emberfs/backing"
-	"github.com/emberfs/emberfs/flash"
 	"github.com/emberfs/emberfs/internal/doubles/disktest"
 	"github.com/emberfs/emberfs/internal/doubles/sourcetest"
 	"github.com/emberfs/emberfs/internal/frame"
 	"github.com/emberfs/emberfs/internal/stats"
 )
-
-const (
-	kib       = 1 << 10
-	mib       = 1 << 20
-	blockSize = 256 * kib
-)
-
-type rig struct {
-	*Cache
-	t      *testing.T
-	source *sourcetest.Source
-	disk   *disktest.Disk
-	lines  strings.Builder
-
-	mu        sync.Mutex
-	diskReads int // bytes
-}
-
-func newRig(t *testing.T, ramSize, flashSize int64) *rig {
-	r, log := &rig{t: t, source: sourcetest.New()}, slog.New(slog.DiscardHandler)
-	r.disk = disktest.New(1, func(op disktest.Op) {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		if !op.Write {
-			r.diskReads += op.Length
-		}
-	})
-	var store *flash.Store
-	var err error
-	if flashSize > 0 {
-		store, err = flash.Open(flash.Options{
-			Dir: t.TempDir(), Size: flashSize, MaxEntry: frame.RawSize(blockSize), Policy: "ripq-slru-3", Log: log, Open: r.disk.Open,
-		})
-		r.must(err)
-	}
-	r.Cache, err = New(Options{
-		Source: r.source, Flash: store, BlockSize: blockSize, RAMSize: ramSize, RAMPolicy: "clfus",
-		Staging: 24 * mib, Codec: frame.S2, Trace: &r.lines, Log: log,
-	})
-	r.must(err)
-	t.Cleanup(func() {
-		r.Close()
-		r.must(store.Close())
-		if r.staging.used != 0 || r.OffHeap() != 0 || r.memory.onHeap.Load() != 0 {
-			t.Errorf("still held: %d bytes of staging, %d of the arena, %d of the heap", r.staging.used, r.OffHeap(), r.memory.onHeap.Load())
-		}
-	})
-	return r
-}
-
-func (r *rig) must(err error) {
-	r.t.Helper()
-	if err != nil {
-		r.t.Fatal(err)
-	}
-}
-
-// A testFile is a File with the bytes that it must give.
-type testFile struct {
-	*File
-	data []byte
-}
-
-func (r *rig) put(path string, data []byte) testFile {
-	return testFile{r.Open(path, &backing.Entry{Size: int64(len(data)), Version: r.source.Put(path, data)}), data}
-}
-
-func (f testFile) check(ctx context.Context, offset, n int) error {
-	reply, err := f.Read(ctx, make([]byte, n), int64(offset))
-	if err != nil {
-		return err
-	}
-	defer reply.Release()
-	want := f.data[min(offset, len(f.data)):min(offset+n, len(f.data))]
-	if reply.Size != len(want) || !bytes.Equal(bytes.Join(reply.Slices, nil), want) {
-		return fmt.Errorf("wrong bytes at %d", offset)
-	}
-	return nil
-}
-
-func (r *rig) scan(f testFile, from, to, step int) {
-	r.t.Helper()
-	for at := from; at < to; at += step {
-		r.must(f.check(r.t.Context(), at, step))
-	}
-}
-
-// settle waits for all loads and writes, and empties the staging area.
-func (r *rig) settle() (s stats.Snapshot) {
-	sourcetest.Eventually(r.t, "all flights have landed", func() bool {
-		r.staging.clear()
-		r.staging.mu.Lock()
-		defer r.staging.mu.Unlock()
-		return r.staging.used == 0
-	})
-	r.opts.Flash.Sync()
-	r.Stats(&s)
-	return s
-}
-
-// hang makes reads of one path wait until the returned function is called.
-func (r *rig) hang(path string) (resume func()) {
-	gate := make(chan struct{})
-	r.source.SetFault(func(ctx context.Context, _, p string) error {
-		if p == path {
-			return await(ctx, gate)
-		}
-		return nil
-	}, 0)
-	return func() { close(gate) }
-}
-
-func (r *rig) awaitReads(n int) {
-	sourcetest.Eventually(r.t, "the source is asked", func() bool { return r.source.Counts().Reads >= n })
-}
 
 func TestConcurrentReadersShareOneFetch(t *testing.T) {
 	r := newRig(t, 0, 0)
@@ -170,7 +50,8 @@ func TestOnePassIsOneUse(t *testing.T) {
 			0:        func(s stats.Snapshot) int64 { return s.Flash.Hits },
 			64 * mib: func(s stats.Snapshot) int64 { return s.RAM.Hits },
 		} {
-			r := newRig(t, ram, 64*mib)
+			var lines strings.Builder
+			r := newRig(t, ram, 64*mib, func(o *Options) { o.Trace = &lines })
 			f := r.put("f", sourcetest.Text(1, blocks*blockSize))
 			for pass := range int64(2) {
 				r.scan(f, 0, len(f.data), step)
@@ -179,7 +60,7 @@ func TestOnePassIsOneUse(t *testing.T) {
 				}
 			}
 			r.trace.flush()
-			if n := strings.Count(r.lines.String(), "\n"); n != 2*blocks || r.source.Counts().Bytes != len(f.data) {
+			if n := strings.Count(lines.String(), "\n"); n != 2*blocks || r.source.Counts().Bytes != len(f.data) {
 				t.Errorf("step %d: %d lines of trace, %d bytes fetched", step, n, r.source.Counts().Bytes)
 			}
 		}
@@ -194,48 +75,6 @@ func TestRandomReadsFetchOnlyTheirBlocks(t *testing.T) {
 	}
 	if r.settle(); r.source.Counts().Bytes > 60*blockSize {
 		t.Errorf("%d bytes fetched", r.source.Counts().Bytes)
-	}
-}
-
-func TestReadAheadFollowsInterleavedStreamsOutOfOrder(t *testing.T) {
-	const step, length = 128 * kib, 4 * mib
-	r := newRig(t, 0, 0)
-	f, starts := r.put("f", make([]byte, 200*mib)), []int{50 * mib, 100 * mib, 150 * mib}
-	for i := range length / step {
-		for _, start := range starts {
-			r.must(f.check(t.Context(), start+(i^1)*step, step))
-		}
-	}
-	r.staging.mu.Lock()
-	for _, start := range starts {
-		if r.staging.flights[f.block(int64(start+length+mib)/blockSize).Key] == nil {
-			t.Errorf("nothing is read ahead of the stream from %d", start)
-		}
-	}
-	r.staging.mu.Unlock()
-	if r.settle(); r.source.Counts().Bytes > len(starts)*(2*length+mib) {
-		t.Errorf("%d bytes fetched: more was wasted than used", r.source.Counts().Bytes)
-	}
-}
-
-func TestColumnIsFetchedAtOnceAfterOneLikeIt(t *testing.T) {
-	const step, length = 128 * kib, 3 * mib
-	r := newRig(t, 64*mib, 0)
-	f := r.put("f", make([]byte, 200*mib))
-	r.scan(f, 20*mib, 20*mib+length, step)
-	fetchedFor := func(offset int) int {
-		before := r.settle().Compression.PlainBytes
-		r.must(f.check(t.Context(), offset, step))
-		return int(r.settle().Compression.PlainBytes - before)
-	}
-	if n := fetchedFor(60 * mib); n < length || n > length+mib {
-		t.Errorf("the first read of a column of %d bytes fetched %d", length, n)
-	}
-	for i := range 3 { // a stream that goes on beside random reads vouches for no more of them
-		r.must(f.check(t.Context(), 20*mib+length+i*step, step))
-		if n := fetchedFor((100 + 20*i) * mib); n != blockSize {
-			t.Errorf("a random read fetched %d bytes", n)
-		}
 	}
 }
 
@@ -273,8 +112,8 @@ func TestSmallReadsTakeFramesUntilTheBlockProvesPopular(t *testing.T) {
 	r.must(err)
 	r.settle()
 	r.must(f.check(t.Context(), blockSize+40*kib, 4*kib))
-	if s := r.settle(); r.diskReads > frame.Size+8*kib || s.RAM.Entries != 0 {
-		t.Errorf("%d bytes read from disk, %d blocks in RAM", r.diskReads, s.RAM.Entries)
+	if s := r.settle(); r.diskReads.Load() > frame.Size+8*kib || s.RAM.Entries != 0 {
+		t.Errorf("%d bytes read from disk, %d blocks in RAM", r.diskReads.Load(), s.RAM.Entries)
 	}
 	for range loadAfter {
 		r.must(f.check(t.Context(), blockSize+40*kib, 4*kib))
@@ -317,8 +156,8 @@ func TestStalledSourceKeepsToTheBudgetAndHoldsUpNoCachedRead(t *testing.T) {
 	}
 	sourcetest.Eventually(t, "a reader waits for room", func() bool {
 		r.staging.mu.Lock()
-		defer r.staging.mu.Unlock()
-		if r.staging.used > r.staging.budget {
+		defer r.staging.unlock()
+		if r.staging.used > r.opts.Staging {
 			t.Errorf("%d bytes in staging", r.staging.used)
 		}
 		return r.staging.freed != nil
@@ -332,7 +171,7 @@ func TestSlowFailureIsNotWaitedForTwice(t *testing.T) {
 	r := newRig(t, 0, 0)
 	f := r.put("f", make([]byte, mib))
 	r.source.SetFault(func(context.Context, string, string) error {
-		time.Sleep(failureMemory * 2 / 3)
+		r.clock.Advance(failureMemory * 2 / 3)
 		return backing.ErrUnavailable
 	}, 0)
 	for range 2 {
@@ -344,12 +183,14 @@ func TestSlowFailureIsNotWaitedForTwice(t *testing.T) {
 		t.Errorf("%d fetches", c.Reads)
 	}
 	r.source.SetFault(nil, 0)
-	sourcetest.Eventually(t, "the file can be read", func() bool { return f.check(t.Context(), 0, kib) == nil })
+	r.clock.Advance(failureMemory)
+	r.must(f.check(t.Context(), 0, kib))
 }
 
 func TestEvictCatchesABlockOnItsWay(t *testing.T) {
 	r := newRig(t, 8*mib, 64*mib)
 	f, resume := r.put("f", sourcetest.Noise(1, blockSize)), r.hang("f")
+	r.opts.Scheduler.Earn(blockSize, false)
 	f.Prefetch()
 	r.awaitReads(1)
 	f.Evict()
@@ -371,58 +212,6 @@ func TestReplyOutlivesTheEvictionOfItsBlock(t *testing.T) {
 		t.Error("the reply's buffer was reused")
 	}
 	reply.Release()
-}
-
-// farSource reports a link that is kept full, at 100 ms, for as long as it is busy.
-type farSource struct {
-	backing.Source
-	busy    atomic.Bool
-	reports atomic.Int64
-}
-
-func (s *farSource) Health() backing.Health {
-	n := s.reports.Load()
-	if s.busy.Load() {
-		n = s.reports.Add(1)
-	}
-	return backing.Health{Bytes: n * 200 * mib, Answers: n, Latency: time.Duration(n) * 100 * time.Millisecond}
-}
-
-func TestRAMLendsToADistantSourceAndGetsItBack(t *testing.T) {
-	r := &rig{t: t, source: sourcetest.New()}
-	far := &farSource{Source: r.source}
-	var err error
-	r.Cache, err = New(Options{Source: far, BlockSize: blockSize, RAMSize: 8 * mib, RAMPolicy: "clfus"})
-	r.must(err)
-	defer r.Close()
-	f := r.put("f", make([]byte, 7*mib))
-	r.scan(f, 0, len(f.data), mib)
-	r.settle()
-	room := r.staging.roomAhead()
-
-	far.busy.Store(true)
-	sourcetest.Eventually(t, "staging has half the RAM", func() bool { return r.staging.roomAhead() == room+4*mib })
-	if used, _ := r.ram.use(); used > 4*mib {
-		t.Errorf("the RAM tier still holds %d bytes", used)
-	}
-	far.busy.Store(false)
-	sourcetest.Eventually(t, "the tier has room again", func() bool {
-		r.scan(f, 0, len(f.data), mib)
-		return r.settle().RAM.UsedBytes > 6*mib
-	})
-}
-
-func TestStuckFlightsKeepTheirLoan(t *testing.T) {
-	var s staging
-	s.init(24*mib, blockSize)
-	s.borrow(64 * mib)
-	s.used = s.remoteLimit + s.loan
-	if s.borrow(0); !s.makeRoom(mib, s.budget, forReader) {
-		t.Error("there is no room for a read from flash")
-	}
-	if s.used = 0; s.borrow(0) != 0 {
-		t.Error("the loan outlived the flights")
-	}
 }
 
 func TestCompressionResumesInAFileThatTurnsToText(t *testing.T) {

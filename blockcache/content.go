@@ -3,35 +3,62 @@ package blockcache
 import (
 	"sync/atomic"
 
-	"github.com/emberfs/emberfs/blockcache/internal/arena"
+	"github.com/emberfs/emberfs/internal/arena"
 	"github.com/emberfs/emberfs/internal/frame"
 )
 
-// A content is a block's bytes in memory, which never change once loaded.
+// A content is a block's bytes in the arena, which never change once loaded.
 // Whoever reads them holds a reference, and the last release frees them.
 type content struct {
 	frame.Block
-	data   []byte
-	stored bool  // data is the stored form, verified; otherwise it is plain
-	memory int64 // that it occupies
-	home   *memory
-	buffer *arena.Buffer // that data lies in; nil if it is on the heap
+	data   []byte // within buffer
+	stored bool   // data is the stored form, verified; otherwise it is plain
+	buffer *arena.Buffer
 	refs   atomic.Int32
 }
 
-// retain fails if the last reference has already gone.
-func (c *content) retain() bool {
-	for n := c.refs.Load(); n > 0; n = c.refs.Load() {
-		if c.refs.CompareAndSwap(n, n+1) {
-			return true
-		}
-	}
-	return false
+// allocate returns a content with one reference, whose n bytes the caller is to fill.
+func (c *Cache) allocate(b frame.Block, n int, stored bool) *content {
+	buffer := c.arena.Get(n)
+	made := &content{Block: b, data: buffer.Bytes, stored: stored, buffer: buffer}
+	made.refs.Store(1)
+	return made
+}
+
+// copyOf returns a content with one reference that holds a block's stored form.
+func (c *Cache) copyOf(b frame.Block, stored []byte) *content {
+	made := c.allocate(b, len(stored), true)
+	copy(made.data, stored)
+	return made
+}
+
+// retain adds a reference, for a caller that can rely on another's.
+func (c *content) retain() *content {
+	c.refs.Add(1)
+	return c
 }
 
 func (c *content) release() {
 	if c.refs.Add(-1) == 0 {
-		c.home.free(c)
+		c.buffer.Free()
+	}
+}
+
+// discard ends a content that failed to load. If stuck, a system call may still write to it.
+func (c *content) discard(stuck bool) {
+	if stuck {
+		c.buffer.Abandon()
+	} else {
+		c.release()
+	}
+}
+
+// narrow makes data a part of itself, in a content that nobody else has seen.
+// A small one is moved to the front, as the page that this frees is much of it.
+func (c *content) narrow(part []byte) {
+	if c.data = part; len(part) < 64<<10 {
+		c.buffer.Trim(copy(c.buffer.Bytes, part))
+		c.data = c.buffer.Bytes
 	}
 }
 
@@ -43,7 +70,7 @@ func (c *content) storedSize() int {
 	return frame.RawSize(c.Length)
 }
 
-// parts returns the stored form, in pieces that point into data.
+// parts returns the stored form, in slices that point into data.
 func (c *content) parts() [][]byte {
 	if c.stored {
 		return [][]byte{c.data}

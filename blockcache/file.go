@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/blockcache/internal/pattern"
 	"github.com/emberfs/emberfs/internal/digest"
 	"github.com/emberfs/emberfs/internal/frame"
 	"github.com/emberfs/emberfs/policy"
@@ -22,9 +23,10 @@ type File struct {
 
 	unpackable atomic.Int32 // blocks in a row that did not compress
 	failure    atomic.Pointer[failure]
+	fresh      atomic.Int64 // bytes read that came from the source
 
 	mu      sync.Mutex
-	streams []*stream // the latest first; guarded by mu
+	pattern *pattern.File // nil until a part of the file is read; guarded by mu
 }
 
 // Open returns the version of the file at path that e describes.
@@ -32,6 +34,9 @@ func (c *Cache) Open(path string, e *backing.Entry) *File {
 	key := digest.Of("block", c.opts.Name, path, e.Version, strconv.FormatInt(e.Size, 10), strconv.Itoa(c.opts.BlockSize))
 	return &File{cache: c, path: path, version: e.Version, size: e.Size, key: key}
 }
+
+// Keys returns the key of the file's first block, from which the others count up in Lo, and their number.
+func (f *File) Keys() (first policy.Key, blocks int64) { return f.key, f.blocksIn(f.size) }
 
 func (f *File) blockSize() int64 { return int64(f.cache.opts.BlockSize) }
 
@@ -57,7 +62,7 @@ type failure struct {
 const failureMemory = time.Second
 
 func (f *File) recentFailure() *failure {
-	if last := f.failure.Load(); last != nil && time.Since(last.at) < failureMemory {
+	if last := f.failure.Load(); last != nil && f.cache.opts.Clock.Since(last.at) < failureMemory {
 		return last
 	}
 	return nil

@@ -1,84 +1,114 @@
 package blockcache
 
-import "github.com/emberfs/emberfs/internal/frame"
-
-// After giveUpAfter blocks of a file in a row have not compressed, only one in retryEvery is tried.
-const (
-	giveUpAfter = 4
-	retryEvery  = 16
+import (
+	"github.com/emberfs/emberfs/flash"
 )
 
-// keepFetched is a worker: it compresses fetched blocks and offers them to the
-// tiers. A block holds its place in staging until then, so when the disk or the
-// compressor falls behind, read-ahead finds less room and slows down.
-func (c *Cache) keepFetched() {
-	packer := frame.Packer{Codec: c.opts.Codec}
-	for run := range c.fetched {
-		forms, admitted := make([]*content, len(run)), make([]bool, len(run))
-		parts := make([][][]byte, len(run))
-		for i, f := range run {
-			forms[i] = c.pack(f, &packer)
-			c.plainBytes.Add(int64(f.Length))
-			c.storedBytes.Add(int64(forms[i].storedSize()))
-			admitted[i] = f.purpose == forWarming || c.opts.Flash.Admit(f.Key, forms[i].storedSize())
-			if c.opts.Shared != nil && !f.content.stored { // a stored form came from there
-				parts[i] = forms[i].parts()
-				c.opts.Shared.Store(f.Key, parts[i])
-			}
-		}
-		c.putting.Lock()
-		for i, f := range run {
-			if admitted[i] && parts[i] == nil {
-				parts[i] = forms[i].parts() // summing just before Put's copy saves a pass over memory
-			}
-			kept := admitted[i] && c.opts.Flash.Put(f.Key, parts[i]...)
-			if c.suitsRAM(f, kept) && c.ram.offer(forms[i]) {
-				kept = true
-			}
-			forms[i].release()
-			c.settle(f, forms[i].storedSize(), kept)
-		}
-		c.putting.Unlock()
+// keepLater takes over flights whose blocks have been fetched. A block holds
+// its place in staging until it is kept, so when the disk falls behind,
+// read-ahead finds less room and slows down.
+func (c *Cache) keepLater(run []*flight) {
+	if len(run) > 0 {
+		c.goroutines.Go(func() { c.keep(run) })
 	}
 }
 
-// suitsRAM reports whether to offer the RAM tier a block. A stream that is too
-// long for it would only pass through, so that is left to flash.
-func (c *Cache) suitsRAM(f *flight, onFlash bool) bool {
-	longStream := f.purpose == forReadAhead && f.file.size > c.opts.RAMSize
-	return f.purpose != forWarming && (!longStream || !onFlash)
-}
-
-// pack returns a reference to the form in which the tiers are to hold a flight's block.
-func (c *Cache) pack(f *flight, packer *frame.Packer) *content {
-	if misses := &f.file.unpackable; !f.content.stored {
-		if n := misses.Add(1); n <= giveUpAfter || n%retryEvery == 0 {
-			if packed := packer.Pack(f.Block, f.content.data); packed != nil {
-				misses.Store(0)
-				return c.memory.adopt(f.Block, packed, true, nil)
-			}
+func (c *Cache) keep(run []*flight) {
+	arrived := c.opts.Clock.Now()
+	quick := <-c.packing.keepers
+	defer func() { c.packing.keepers <- quick }()
+	c.pack(run, quick, arrived)
+	for _, f := range run {
+		if c.opts.Shared != nil && !f.content.stored { // a stored form came from there
+			c.opts.Shared.Store(f.Key, f.form.parts())
 		}
 	}
-	f.content.retain()
-	return f.content
+	c.offer(run)
 }
 
-// settle ends the loader's hold on a flight whose block has been offered to the tiers.
-func (c *Cache) settle(f *flight, storedSize int, kept bool) {
+// offer gives the tiers their choice of flights that have a form, and ends the
+// caller's holds. A guess takes only free room: it displaces nothing until it is wanted.
+func (c *Cache) offer(run []*flight) {
+	for len(run) > 0 {
+		wanted := make([]bool, len(run))
+		c.staging.mu.Lock()
+		for i, f := range run {
+			wanted[i] = f.wanted
+		}
+		c.staging.unlock()
+
+		c.offerFlash(run, wanted)
+		owed := make([]bool, len(run))
+		for i, f := range run {
+			if f.askedFlash && c.suitsRAM(f) {
+				f.inRAM = c.ram.offer(f.form, wanted[i])
+			}
+			owed[i] = !wanted[i] && (!f.askedFlash || c.suitsRAM(f) && !f.inRAM)
+			if f.draft != finished && (f.onFlash || f.inRAM) {
+				c.drafts.add(f.Block, f.draft)
+				f.draft = finished
+			}
+		}
+		run = c.settle(run, owed)
+	}
+}
+
+func (c *Cache) offerFlash(run []*flight, wanted []bool) {
+	var entries []flash.Entry
+	var admitted []*flight
+	free := c.opts.Flash.Free()
+	for i, f := range run {
+		size := f.form.storedSize()
+		if free -= int64(size); f.askedFlash || !wanted[i] && free < 0 && c.opts.Flash != nil {
+			continue
+		}
+		if f.askedFlash = true; f.purpose == forWarming || c.opts.Flash.Admit(f.Key, size) {
+			entries, admitted = append(entries, flash.Entry{Key: f.Key, Parts: f.form.parts()}), append(admitted, f)
+		}
+	}
+	if len(entries) > 0 {
+		c.opts.Flash.PutRun(entries)
+	}
+	for i, f := range admitted {
+		f.onFlash = entries[i].Kept
+	}
+}
+
+// suitsRAM reports whether to offer the RAM tier a block. What is fetched in
+// bulk, or for a stream that is too long for the tier, would only pass through,
+// so that is left to flash.
+func (c *Cache) suitsRAM(f *flight) bool {
+	passing := f.purpose == forLater || f.purpose == forSoon && f.file.size > c.opts.RAMSize
+	return c.opts.RAMSize > 0 && f.purpose != forWarming && (!passing || !f.onFlash)
+}
+
+// settle ends the holds on flights that have been offered, and returns those that are to be offered again.
+func (c *Cache) settle(run []*flight, owed []bool) (again []*flight) {
 	s := &c.staging
 	s.mu.Lock()
-	if f.evicted {
-		c.ram.remove(f.Key)
-		c.opts.Flash.Remove(f.Key)
+	defer s.unlock()
+	for i, f := range run {
+		switch {
+		case f.evicted:
+			c.ram.remove(f.Key)
+			c.opts.Flash.Remove(f.Key)
+		case owed[i] && f.wanted: // its reader came just now
+			again = append(again, f)
+			continue
+		}
+		f.storedSize, f.kept, f.owed = f.form.storedSize(), f.onFlash || f.inRAM, owed[i]
+		if f.owed && !f.wanted { // it is the form that has to wait
+			f.content, f.form = f.form, f.content
+		}
+		f.form.release()
+		charge := f.content.buffer.Cost() + flightOverhead
+		s.used += charge - f.charge
+		f.charge, f.form = charge, nil
+		for ; f.untraced > 0; f.untraced-- {
+			c.trace.record(f.Key, f.storedSize)
+		}
+		close(f.settled)
+		s.release(f)
 	}
-	charge := max(f.content.memory+flightOverhead, minCharge)
-	s.used += charge - f.charge
-	f.charge, f.kept, f.storedSize = charge, kept, storedSize
-	untraced := f.untraced
-	close(f.settled)
-	s.release(f)
-	s.mu.Unlock()
-	for range untraced {
-		c.trace.record(f.Key, storedSize)
-	}
+	return again
 }

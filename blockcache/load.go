@@ -3,16 +3,16 @@ package blockcache
 import (
 	"errors"
 	"sync"
-	"time"
 
 	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/blockcache/internal/pattern"
 	"github.com/emberfs/emberfs/flash"
+	"github.com/emberfs/emberfs/internal/arena"
+	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/internal/frame"
+	"github.com/emberfs/emberfs/internal/urgency"
 	"github.com/emberfs/emberfs/policy"
 )
-
-// maxRange is the most that one request asks of the source.
-const maxRange = 4 << 20
 
 // A load is a block that needs a flight.
 type load struct {
@@ -21,108 +21,100 @@ type load struct {
 }
 
 // charge is the most memory that a flight for a block of this length takes.
-func (c *Cache) charge(length int) int64 {
-	size := frame.RawSize(length)
-	if c.memory.suits(size) {
-		return c.memory.arena.Cost() + flightOverhead
-	}
-	return int64(max(size+size/8+2*flightOverhead+8<<10, minCharge))
+func charge(length int) int64 {
+	return max(arena.Cost(disk.BufferSize(frame.RawSize(length)))+flightOverhead, minCharge)
 }
 
-// launch starts flights for all the loads, which are in ascending order, or
-// for none if there is no room. The caller holds staging.mu.
-func (c *Cache) launch(f *File, loads []load, why purpose) bool {
+// hasRoom makes room in staging for all of the loads, if it can. The caller holds staging.mu.
+func (c *Cache) hasRoom(f *File, loads []load, why purpose) bool {
+	need, fromSource := int64(0), false
+	for _, l := range loads {
+		need, fromSource = need+charge(f.block(l.index).Length), fromSource || l.storedSize == 0
+	}
 	s := &c.staging
-	need, limit := int64(0), s.budget
-	for _, l := range loads {
-		need += c.charge(f.block(l.index).Length)
-		if l.storedSize == 0 {
-			limit = s.remoteLimit
-		}
-	}
-	if why != forReader {
-		limit = s.aheadLimit
-	}
-	if s.closed || !s.makeRoom(need, limit, why) {
-		return false
-	}
-	var stored, remotes []*flight
-	for _, l := range loads {
-		fl := s.add(f, l.index, c.charge(f.block(l.index).Length), why)
-		if fl.storedSize = l.storedSize; l.storedSize > 0 {
-			stored = append(stored, fl)
-		} else {
-			remotes = append(remotes, fl)
-		}
-	}
-	for _, run := range runs(stored) {
-		c.loaders.Go(func() { c.loadFromFlash(run) })
-	}
-	for _, run := range runs(remotes) {
-		c.loaders.Go(func() { c.loadRemote(run) })
-	}
-	return true
+	return !s.closed && (need == 0 || s.makeRoom(need, s.limitFor(why, fromSource), why))
 }
 
-// runs cuts flights into the runs of consecutive blocks that one request can fetch.
-func runs(flights []*flight) (all [][]*flight) {
-	for len(flights) > 0 {
-		n, size := 1, flights[0].Length
-		for ; n < len(flights) && flights[n].index == flights[n-1].index+1 && size+flights[n].Length <= maxRange; n++ {
-			size += flights[n].Length
+// requests cuts loads, which are in ascending order, into the runs of
+// consecutive blocks that one request can bring from one tier.
+func (f *File) requests(loads []load) (runs [][]load) {
+	for most := max(pattern.MaxRange/int(f.blockSize()), 1); len(loads) > 0; {
+		n := 1
+		for n < min(len(loads), most) && loads[n].index == loads[n-1].index+1 && (loads[n].storedSize > 0) == (loads[0].storedSize > 0) {
+			n++
 		}
-		all, flights = append(all, flights[:n]), flights[n:]
+		runs, loads = append(runs, loads[:n]), loads[n:]
 	}
-	return all
+	return runs
+}
+
+// launch starts flights for which there is room. The caller holds staging.mu.
+func (c *Cache) launch(file *File, loads []load, why purpose) {
+	for _, loads := range file.requests(loads) {
+		run, together := make([]*flight, len(loads)), &request{make(chan struct{})}
+		for i, l := range loads {
+			b := file.block(l.index)
+			run[i] = &flight{Block: b, file: file, index: l.index, purpose: why, request: together, charge: charge(b.Length), storedSize: l.storedSize}
+			c.staging.add(run[i])
+		}
+		c.goroutines.Go(func() {
+			if loads[0].storedSize > 0 {
+				c.loadFromFlash(run, loads)
+				return
+			}
+			if c.loadRemote(run); why.isGuess() {
+				c.opts.Scheduler.Landed()
+			}
+		})
+	}
 }
 
 // loadFromFlash goes on to the source for the blocks on which flash lets it down.
-func (c *Cache) loadFromFlash(run []*flight) {
+func (c *Cache) loadFromFlash(run []*flight, loads []load) {
 	keys, contents, buffers := make([]policy.Key, len(run)), make([]*content, len(run)), make([][]byte, len(run))
 	for i, f := range run {
-		keys[i], contents[i] = f.Key, c.memory.allocateForDisk(f.Block)
+		keys[i], contents[i] = f.Key, c.allocate(f.Block, disk.BufferSize(loads[i].storedSize), true)
 		buffers[i] = contents[i].data
 	}
-	var lost []*flight
+	var arrivals, lost []*flight
 	var entries [][]byte
 	var err error
 	for i, f := range run {
-		stuck := errors.Is(err, flash.ErrStuck)
-		if len(entries) == 0 && !stuck {
+		if len(entries) == 0 && !errors.Is(err, flash.ErrStuck) {
 			entries, err = c.opts.Flash.ReadRun(keys[i:], buffers[i:])
 		}
 		if err != nil {
-			c.memory.discard(contents[i], errors.Is(err, flash.ErrStuck))
+			contents[i].discard(errors.Is(err, flash.ErrStuck))
 			lost, entries = append(lost, f), nil
 			continue
 		}
-		contents[i].data, entries = entries[0], entries[1:]
-		if !c.acceptFromFlash(f, contents[i]) {
+		stored := entries[0]
+		if entries = entries[1:]; f.Verify(stored) != nil {
+			contents[i].release()
+			c.damaged(f.Block, len(stored))
 			lost = append(lost, f)
+			continue
 		}
+		contents[i].narrow(stored)
+		c.fromFlash.Add(int64(len(stored)))
+		f.form, f.askedFlash, f.onFlash = contents[i].retain(), true, true
+		c.arrived(f, contents[i], onFlash)
+		arrivals = append(arrivals, f)
 	}
-	inParallel(runs(lost), c.loadRemote)
+	c.offer(arrivals)
+	inRuns(lost, c.loadRemote)
 }
 
-// acceptFromFlash takes over a content, and reports whether it was intact.
-func (c *Cache) acceptFromFlash(f *flight, content *content) bool {
-	if f.Verify(content.data) != nil {
-		content.release()
-		c.opts.Flash.Damaged(f.Key)
-		return false
-	}
-	content = c.memory.compact(content)
-	c.arrived(f, content, onFlash)
-	if c.suitsRAM(f, true) {
-		c.ram.offer(content)
-	}
-	c.settle(f, len(content.data), true)
-	return true
-}
-
-func inParallel(runs [][]*flight, load func([]*flight)) {
+// inRuns loads each row of consecutive blocks among some flights of one run, all at once.
+func inRuns(flights []*flight, load func([]*flight)) {
 	var loads sync.WaitGroup
-	for _, run := range runs {
+	for len(flights) > 0 {
+		n := 1
+		for n < len(flights) && flights[n].index == flights[n-1].index+1 {
+			n++
+		}
+		run := flights[:n]
+		flights = flights[n:]
 		loads.Go(func() { load(run) })
 	}
 	loads.Wait()
@@ -144,9 +136,7 @@ func (c *Cache) loadRemote(run []*flight) {
 		if len(stored) > frame.RawSize(f.Length) || f.Verify(stored) != nil {
 			return false
 		}
-		content := c.memory.allocate(f.Block, len(stored), true)
-		copy(content.data, stored)
-		c.arrived(f, content, remote)
+		c.arrived(f, c.copyOf(f.Block, stored), remote)
 		arrivals = append(arrivals, f)
 		return true
 	}
@@ -155,45 +145,49 @@ func (c *Cache) loadRemote(run []*flight) {
 		for i, index := range indexes {
 			missing[i] = run[index]
 		}
-		inParallel(runs(missing), c.fetch)
+		inRuns(missing, c.fetch)
 	})
-	if len(arrivals) > 0 {
-		c.fetched <- arrivals
-	}
+	c.keepLater(arrivals)
 }
 
 // fetch reads a run from the source, and hands on each block as it arrives.
 func (c *Cache) fetch(run []*flight) {
-	file := run[0].file
+	file, awaited, size := run[0].file, run[0].request.awaited, int64(0)
 	if last := file.recentFailure(); last != nil && last.slow {
 		c.fail(run, last.err)
 		return
 	}
+	for _, f := range run {
+		size += int64(f.Length)
+	}
+	if err := c.opts.Scheduler.Pace(c.ctx, size, awaited); err != nil {
+		c.fail(run, err)
+		return
+	}
 	contents, buffers := make([]*content, len(run)), make([][]byte, len(run))
 	for i, f := range run {
-		contents[i] = c.memory.allocate(f.Block, f.Length, false)
+		contents[i] = c.allocate(f.Block, f.Length, false)
 		buffers[i] = contents[i].data
 	}
-	start, filled := time.Now(), 0
+	start, filled := c.opts.Clock.Now(), 0
 	from := backing.Range{Path: file.path, Version: file.version, FileSize: file.size, Offset: run[0].index * file.blockSize()}
-	err := c.opts.Source.Read(c.ctx, from, buffers, func(i int) {
+	err := c.opts.Source.Read(urgency.With(c.ctx, awaited), from, buffers, func(i int) {
 		c.arrived(run[i], contents[i], remote)
 		filled = i + 1
 	})
-	if filled > 0 {
-		c.fetched <- run[:filled]
-	}
+	c.keepLater(run[:filled])
 	if err != nil {
 		for _, content := range contents[filled:] {
-			c.memory.discard(content, errors.Is(err, backing.ErrStuck))
+			content.discard(errors.Is(err, backing.ErrStuck))
 		}
-		file.failure.Store(&failure{err, time.Now(), time.Since(start) > failureMemory/2})
+		now := c.opts.Clock.Now()
+		file.failure.Store(&failure{err, now, now.Sub(start) > failureMemory/2})
 		c.fail(run[filled:], err)
 	}
 }
 
 func (c *Cache) arrived(f *flight, content *content, origin tier) {
-	c.uses.loaded(f.Key, origin)
+	c.noteLoad(f, origin)
 	f.content, f.origin = content, origin
 	close(f.ready)
 }
@@ -207,7 +201,7 @@ func (c *Cache) fail(flights []*flight, err error) {
 		close(f.settled)
 		c.staging.release(f)
 	}
-	c.staging.mu.Unlock()
+	c.staging.unlock()
 	if c.opts.Shared != nil {
 		for _, f := range flights {
 			c.opts.Shared.Abandon(f.Key)

@@ -4,13 +4,14 @@ import (
 	"context"
 	"errors"
 
+	"github.com/emberfs/emberfs/blockcache/internal/pattern"
 	"github.com/emberfs/emberfs/internal/frame"
 )
 
 var errNotKept = errors.New("the flash tier could not keep it; the mount's log says why")
 
 // WarmStep is the most that one call of Warm covers.
-func (f *File) WarmStep() int64 { return max(maxRange/f.blockSize(), 1) * f.blockSize() }
+func (f *File) WarmStep() int64 { return max(pattern.MaxRange/f.blockSize(), 1) * f.blockSize() }
 
 // Warm puts the WarmStep bytes from offset, a multiple of that, on flash,
 // whatever the admission filter says. It returns how many it had to fetch.
@@ -22,7 +23,7 @@ func (f *File) Warm(ctx context.Context, offset int64) (fetched int64, err error
 			pieces = append(pieces, piece{Block: b, index: index})
 		}
 	}
-	if err := c.locate(ctx, f, pieces, true, forWarming); err != nil {
+	if err := c.locate(ctx, f, pieces, false, forWarming); err != nil {
 		return 0, err
 	}
 	defer c.leave(pieces, false)
@@ -34,9 +35,7 @@ func (f *File) Warm(ctx context.Context, offset int64) (fetched int64, err error
 		if err == nil && p.flight != nil && p.flight.purpose == forWarming {
 			fetched += int64(p.Length)
 		}
-		if p.content != nil {
-			p.content.release()
-		}
+		p.letGo()
 	}
 	return fetched, err
 }
@@ -44,11 +43,11 @@ func (f *File) Warm(ctx context.Context, offset int64) (fetched int64, err error
 func (c *Cache) warm(ctx context.Context, p *piece) error {
 	content := p.content
 	if f := p.flight; f != nil {
-		if err := await(ctx, f.settled); err != nil {
+		c.staging.mu.Lock()
+		settled := f.settled
+		c.staging.unlock()
+		if err := f.await(ctx, settled); err != nil {
 			return err
-		}
-		if f.err != nil {
-			return f.err
 		}
 		content = f.content
 	}
@@ -69,10 +68,13 @@ func (f *File) Cached(ctx context.Context) (ram, flash int64, err error) {
 	for index := range f.blocksIn(f.size) {
 		b := f.block(index)
 		c.staging.mu.Lock()
-		fl := c.staging.flights[b.Key]
-		c.staging.mu.Unlock()
-		if fl != nil && isClosed(fl.ready) { // it has been read, so the user expects to see it
-			if err := await(ctx, fl.settled); err != nil {
+		var settled <-chan struct{}
+		if fl := c.staging.flights[b.Key]; fl != nil && isClosed(fl.ready) {
+			settled = fl.settled
+		}
+		c.staging.unlock()
+		if settled != nil { // it has been read, so the user expects to see it
+			if err := await(ctx, settled); err != nil {
 				return 0, 0, err
 			}
 		}
@@ -89,6 +91,8 @@ func (f *File) Cached(ctx context.Context) (ram, flash int64, err error) {
 // Evict drops the file from this machine's tiers, blocks still on their way there included.
 func (f *File) Evict() {
 	c := f.cache
+	c.evicting.Lock()
+	defer c.evicting.Unlock()
 	for index := range f.blocksIn(f.size) {
 		key := f.block(index).Key
 		c.staging.mu.Lock()
@@ -100,6 +104,6 @@ func (f *File) Evict() {
 		}
 		c.ram.remove(key)
 		c.opts.Flash.Remove(key)
-		c.staging.mu.Unlock()
+		c.staging.unlock()
 	}
 }

@@ -1,80 +1,65 @@
 package blockcache
 
 import (
-	"bytes"
-	"sync/atomic"
+	"time"
 
-	"github.com/emberfs/emberfs/blockcache/internal/arena"
-	"github.com/emberfs/emberfs/internal/disk"
-	"github.com/emberfs/emberfs/internal/frame"
+	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/internal/budget"
 )
 
-// memory is where contents live: those of about a whole block in an arena, and
-// packed or short ones on the heap, at their own size.
+const (
+	// A link is full only while its speed times its latency is on the way. Staging
+	// holds several times that, to cover the transfers themselves and a late answer.
+	latenciesCovered = 4
+	sourceCover      = 250 * time.Millisecond
+	flashCover       = 25 * time.Millisecond
+)
+
+// memory divides the budget between staging, the RAM tier and the rest of the
+// process. The rest takes what it takes; staging gets what keeps the source's
+// link full; and the RAM tier has all that is left.
 type memory struct {
-	arena  *arena.Arena
-	budget int64 // of the RAM tier and staging together
-	onHeap atomic.Int64
+	*Cache
+	measured   time.Time
+	health     backing.Health
+	fromFlash  int64
+	onTheWay   int64 // bytes that staging is to hold, lately
+	lastLoaded time.Time
+	offHeap    int64
 }
 
-func newMemory(blockSize int, budget int64, grew func()) *memory {
-	return &memory{arena: arena.New(disk.BufferSize(frame.RawSize(blockSize)), grew), budget: budget}
-}
-
-// suits reports whether n bytes fill enough of an arena's buffer to be left in one.
-func (m *memory) suits(n int) bool { return int64(n) >= m.arena.Cost()*3/4 }
-
-// allocate returns a content with one reference, whose n bytes the caller is to fill.
-func (m *memory) allocate(b frame.Block, n int, stored bool) *content {
-	if m.suits(n) {
-		buffer := m.arena.Get()
-		return m.adopt(b, buffer.Bytes[:n], stored, buffer)
+func (m *memory) divide(health backing.Health) {
+	o := &m.opts
+	together := o.RAMSize + o.Staging
+	if o.Resident != nil {
+		promised := o.RAMSize + budget.Allowance + budget.IndexBytes*o.Flash.Stats().Entries
+		rest := o.Resident() - m.OffHeap() + m.scratch.bytes.Load()
+		together = min(together, max(promised-rest-o.Budget.Headroom, 4*largestRead(o.BlockSize)))
 	}
-	return m.adopt(b, append([]byte(nil), make([]byte, n)...), stored, nil) // append shows the allocator's rounding as capacity
-}
+	m.measure(health)
+	m.staging.resize(min(max(min(m.onTheWay, o.Budget.Staging), o.Staging), together), together)
 
-// allocateForDisk returns a content whose data is aligned room to read its stored form into.
-func (m *memory) allocateForDisk(b frame.Block) *content {
-	if m.suits(frame.RawSize(b.Length)) {
-		buffer := m.arena.Get()
-		return m.adopt(b, buffer.Bytes, true, buffer)
+	// Spare memory saves page faults while blocks are loaded, and is given back when none are.
+	if o.Clock.Since(m.lastLoaded) > idleFor {
+		m.arena.SetLimit(0)
 	}
-	return m.adopt(b, disk.Buffer(frame.RawSize(b.Length)), true, nil)
-}
-
-// compact replaces a content that nobody else has seen by one that wastes no memory.
-func (m *memory) compact(c *content) *content {
-	if c.buffer != nil && m.suits(len(c.data)) {
-		return c
-	}
-	defer c.release()
-	return m.adopt(c.Block, bytes.Clone(c.data), c.stored, nil)
-}
-
-// adopt returns a content with one reference. Its data lies in buffer, or with nil on the heap.
-func (m *memory) adopt(b frame.Block, data []byte, stored bool, buffer *arena.Buffer) *content {
-	c := &content{Block: b, data: data, stored: stored, home: m, buffer: buffer, memory: m.arena.Cost()}
-	c.refs.Store(1)
-	if buffer == nil {
-		c.memory = int64(cap(data))
-		m.arena.Shrink(m.budget - m.onHeap.Add(c.memory)) // its free buffers make way
-	}
-	return c
-}
-
-func (m *memory) free(c *content) {
-	if c.buffer != nil {
-		c.buffer.Free()
-	} else {
-		m.onHeap.Add(-c.memory)
+	m.arena.SetLimit(together + m.scratch.bytes.Load())
+	m.arena.Sweep()
+	if before := m.offHeap; o.Grew != nil {
+		if m.offHeap = m.OffHeap(); m.offHeap > before {
+			o.Grew()
+		}
 	}
 }
 
-// discard ends a content that failed to load. If stuck, a system call may still write to it.
-func (m *memory) discard(c *content, stuck bool) {
-	if stuck && c.buffer != nil {
-		c.buffer.Abandon()
-	} else {
-		c.release()
+// measure goes by the speeds since the last call, so staging grows until the link, and not memory, sets them.
+func (m *memory) measure(health backing.Health) {
+	now, fromFlash := m.opts.Clock.Now(), m.Cache.fromFlash.Load()
+	latency := (health.Latency - m.health.Latency) / time.Duration(max(health.Answers-m.health.Answers, 1))
+	covered := float64(health.Bytes-m.health.Bytes)*max(sourceCover, latenciesCovered*latency).Seconds() +
+		float64(fromFlash-m.fromFlash)*flashCover.Seconds()
+	m.onTheWay = max(int64(covered/max(now.Sub(m.measured), tidyEvery).Seconds()), m.onTheWay*15/16)
+	if m.measured, m.health, m.fromFlash = now, health, fromFlash; covered > 0 {
+		m.lastLoaded = now
 	}
 }

@@ -5,35 +5,43 @@ import (
 	"errors"
 	"sync"
 
-	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/internal/frame"
 )
-
-// partialLimit is the size under which a read takes only its own frames from flash.
-const partialLimit = 64 << 10
-
-// partialBuffers hold the frames that such a read lies in.
-var (
-	partialSpan    = frame.RawSize(partialLimit + 2*frame.Size)
-	partialBuffers = sync.Pool{New: func() any { return new(disk.Buffer(partialSpan)) }}
-)
-
-var errPartialFailed = errors.New("the frames could not be read from flash")
 
 // A Reply is the result of a Read. Its slices point into cached blocks and into
 // the Read's dest, and are valid until Release.
 type Reply struct {
 	Slices [][]byte
 	Size   int
-	held   []*content
+	// Halfway is true of the one read with which half of the File has come from the source and been read.
+	Halfway bool
+	reading *reading
 }
 
 // Release lets the cache reuse the reply's memory.
 func (r *Reply) Release() {
-	for _, c := range r.held {
-		c.release()
+	if r.reading != nil {
+		r.reading.release()
 	}
-	r.Slices, r.held = nil, nil
+	r.Slices, r.reading = nil, nil
+}
+
+// A reading is the state of one Read. They are reused, so that a hit allocates nothing.
+type reading struct {
+	pieces []piece
+	slices [][]byte
+}
+
+var readings = sync.Pool{New: func() any { return new(reading) }}
+
+func (r *reading) release() {
+	for i := range r.pieces {
+		r.pieces[i].letGo()
+	}
+	clear(r.pieces)
+	clear(r.slices)
+	r.pieces, r.slices = r.pieces[:0], r.slices[:0]
+	readings.Put(r)
 }
 
 // A piece is the part of a read that lies in one block. Once located it has a
@@ -47,58 +55,45 @@ type piece struct {
 	found      tier
 	content    *content // held
 	flight     *flight  // held
+	missed     bool     // the flight was started for this piece, and goes to the source
 	storedSize int      // on flash
+}
+
+func (p *piece) letGo() {
+	if p.content != nil {
+		p.content.release()
+	}
+	p.content, p.found = nil, nowhere
 }
 
 // Read returns the len(dest) bytes at offset, or fewer only at the end of the
 // file. Cancelling ctx ends this reader's wait, but no fetch.
+//
+// If ctx is a flash.Rescuer, small reads from flash are done on the caller's
+// goroutine, which is faster but can be held by a stalled disk. The Rescuer is
+// then told to have the read done again, which no longer touches that disk.
 func (f *File) Read(ctx context.Context, dest []byte, offset int64) (Reply, error) {
 	if offset >= f.size || len(dest) == 0 {
 		return Reply{}, nil
 	}
 	dest = dest[:min(int64(len(dest)), f.size-offset)]
-	s, sequential := f.follow(offset, int64(len(dest)))
-	reply, err := f.read(ctx, dest, offset, s, sequential || len(dest) >= partialLimit)
-	if errors.Is(err, errPartialFailed) {
-		reply, err = f.read(ctx, dest, offset, s, true)
-	}
-	f.cache.reads.Add(1)
-	if err == nil {
-		f.delivered(s, int64(len(dest)))
-	} else if !errors.Is(err, context.Canceled) {
-		f.cache.failures.Add(1)
-	}
-	return reply, err
-}
-
-func (f *File) read(ctx context.Context, dest []byte, offset int64, s *stream, wholeBlocks bool) (reply Reply, err error) {
-	c, pieces := f.cache, f.split(dest, offset)
-	if err := c.locate(ctx, f, pieces, wholeBlocks, forReader); err != nil {
-		return Reply{}, err
-	}
-	f.readAhead(s)
-	reply.Size = len(dest)
-	for i := 0; i < len(pieces) && err == nil; i++ {
-		reply.Slices, err = c.fill(ctx, &pieces[i], reply.Slices)
-	}
-	for i := range pieces {
-		if p := &pieces[i]; p.content != nil {
-			reply.held = append(reply.held, p.content)
-		}
-		if err == nil {
-			c.noteRead(f, &pieces[i])
-		}
-	}
-	c.leave(pieces, err == nil)
+	r := readings.Get().(*reading)
+	r.pieces = f.split(r.pieces, dest, offset)
+	f.cache.reads.increment()
+	fresh, err := f.read(ctx, r, offset, int64(len(dest)))
 	if err != nil {
-		reply.Release()
+		if r.release(); !errors.Is(err, context.Canceled) {
+			f.cache.failures.Add(1)
+		}
 		return Reply{}, err
 	}
-	return reply, nil
+	halfway := fresh > 0 && crosses(f.fresh.Add(fresh), fresh, (f.size+1)/2)
+	return Reply{r.slices, len(dest), halfway, r}, nil
 }
 
-func (f *File) split(dest []byte, offset int64) []piece {
-	pieces := make([]piece, 0, f.blocksIn(offset+int64(len(dest)))-offset/f.blockSize())
+func crosses(total, step, mark int64) bool { return total-step < mark && mark <= total }
+
+func (f *File) split(pieces []piece, dest []byte, offset int64) []piece {
 	for len(dest) > 0 {
 		p := piece{index: offset / f.blockSize(), offset: int(offset % f.blockSize())}
 		p.Block = f.block(p.index)
@@ -109,38 +104,52 @@ func (f *File) split(dest []byte, offset int64) []piece {
 	return pieces
 }
 
+// read returns how many of the bytes came from the source.
+func (f *File) read(ctx context.Context, r *reading, offset, n int64) (fresh int64, err error) {
+	c := f.cache
+	if err := c.locate(ctx, f, r.pieces, n <= frameReadLimit, forReader); err != nil {
+		return 0, err
+	}
+	ticket, followed := f.expect(r.pieces, offset, n)
+	err = c.fill(ctx, r)
+	if errors.Is(err, errFramesUnread) {
+		c.leave(r.pieces, false)
+		if err = c.locate(ctx, f, r.pieces, false, forReader); err == nil {
+			err = c.fill(ctx, r)
+		}
+	}
+	if err == nil {
+		if fresh = c.noteRead(f, r.pieces); followed {
+			f.deliver(ticket, r.pieces, n, fresh)
+		}
+	}
+	c.leave(r.pieces, err == nil)
+	return fresh, err
+}
+
 // locate finds each piece's block, and starts flights for those not in memory.
-// It takes all or nothing: readers that waited for room while holding flights
-// could hold the whole budget between them.
-func (c *Cache) locate(ctx context.Context, f *File, pieces []piece, wholeBlocks bool, why purpose) error {
+// With frames, blocks on flash need none. It takes all or nothing: readers that
+// waited for room while holding flights could hold all of staging between them.
+func (c *Cache) locate(ctx context.Context, f *File, pieces []piece, frames bool, why purpose) error {
+	if c.findAll(pieces, frames) {
+		return nil
+	}
 	s := &c.staging
 	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.unlock()
 	for !s.closed {
 		var loads []load
 		for i := range pieces {
-			if l, needed := c.find(&pieces[i], wholeBlocks); needed {
-				loads = append(loads, l)
+			// Under mu, a block cannot slip from its flight into a tier unseen.
+			if p := &pieces[i]; !c.find(p, frames) && s.flights[p.Key] == nil {
+				loads, p.missed = append(loads, load{p.index, p.storedSize}), p.storedSize == 0
 			}
 		}
-		if c.launch(f, loads, why) {
-			for i := range pieces {
-				if p := &pieces[i]; p.flight == nil && p.found == nowhere {
-					p.flight = s.flights[p.Key]
-					s.hold(p.flight)
-				}
-			}
+		if c.board(f, pieces, loads, why) {
 			return nil
 		}
 		for i := range pieces {
-			p := &pieces[i]
-			if p.content != nil {
-				p.content.release()
-			}
-			if p.flight != nil {
-				s.putBack(p.flight) // not release, or waiting readers would wake each other for ever
-			}
-			p.content, p.flight, p.found = nil, nil, nowhere
+			pieces[i].letGo()
 		}
 		if err := s.awaitRoom(ctx); err != nil {
 			return err
@@ -149,75 +158,44 @@ func (c *Cache) locate(ctx context.Context, f *File, pieces []piece, wholeBlocks
 	return errClosed
 }
 
-// find looks for a piece's block tier by tier, and says whether it has to be
-// loaded. The caller holds staging.mu, so a block cannot slip from its flight
-// into a tier unseen.
-func (c *Cache) find(p *piece, wholeBlock bool) (l load, needed bool) {
-	if p.flight = c.staging.flights[p.Key]; p.flight != nil {
-		c.staging.hold(p.flight)
-		return l, false
+func (c *Cache) findAll(pieces []piece, frames bool) bool {
+	for i := range pieces {
+		if p := &pieces[i]; !c.find(p, frames) || p.found == onFlash && c.staging.mayHave(p.Key) {
+			return false
+		}
 	}
+	return true
+}
+
+// find reports whether a piece can be read without a flight.
+func (c *Cache) find(p *piece, frames bool) bool {
+	p.letGo()
 	if p.content = c.ram.get(p.Key); p.content != nil {
 		p.found = inRAM
-		return l, false
-	}
-	p.storedSize, _ = c.opts.Flash.Size(p.Key)
-	if p.storedSize > 0 && !wholeBlock && 2*len(p.dest) < p.Length {
+	} else if p.storedSize, _ = c.opts.Flash.Size(p.Key); p.storedSize > 0 && frames {
 		p.found = onFlash
-		return l, false
 	}
-	return load{p.index, p.storedSize}, true
+	return p.found != nowhere
 }
 
-// fill appends a located piece's bytes to out.
-func (c *Cache) fill(ctx context.Context, p *piece, out [][]byte) ([][]byte, error) {
-	if f := p.flight; f != nil {
-		if err := await(ctx, f.ready); err != nil {
-			return out, err
-		}
-		if f.err != nil {
-			return out, f.err
-		}
-		f.content.retain()
-		p.content, p.found = f.content, f.origin
-	}
-	if p.content != nil {
-		return p.content.slices(out, p.dest, p.offset)
-	}
-	return append(out, p.dest), c.readFrames(p)
-}
-
-// readFrames fills a piece from flash without loading the rest of its block.
-func (c *Cache) readFrames(p *piece) error {
-	c.partials <- struct{}{}
-	defer func() { <-c.partials }()
-	buf := partialBuffers.Get().(*[]byte)
-	err := p.Copy(p.dest, p.offset, p.storedSize, func(offset, n int) ([]byte, error) {
-		if n > partialSpan {
-			return nil, frame.ErrDamaged
-		}
-		return c.opts.Flash.Read(p.Key, offset, n, *buf)
-	})
-	if errors.Is(err, frame.ErrDamaged) {
-		c.opts.Flash.Damaged(p.Key)
-	}
-	if err != nil {
-		return errPartialFailed
-	}
-	partialBuffers.Put(buf) // not after an error, when a stuck read may still write to it
-	return nil
-}
-
-// leave ends the holds on the pieces' flights.
-func (c *Cache) leave(pieces []piece, read bool) {
-	c.staging.mu.Lock()
-	defer c.staging.mu.Unlock()
-	for i := range pieces {
-		if f := pieces[i].flight; f != nil {
-			if read {
-				f.unread -= len(pieces[i].dest)
+// fill gathers the bytes of located pieces.
+func (c *Cache) fill(ctx context.Context, r *reading) (err error) {
+	r.slices = r.slices[:0]
+	for i := 0; i < len(r.pieces) && err == nil; i++ {
+		p := &r.pieces[i]
+		if f := p.flight; f != nil {
+			if err := f.await(ctx, f.ready); err != nil {
+				return err
 			}
-			c.staging.release(f)
+			if p.content = f.content.retain(); p.found == nowhere {
+				p.found = f.origin
+			}
+		}
+		if p.content != nil {
+			r.slices, err = p.content.slices(r.slices, p.dest, p.offset)
+		} else {
+			r.slices, err = append(r.slices, p.dest), c.readFrames(ctx, p)
 		}
 	}
+	return err
 }

@@ -5,9 +5,10 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/emberfs/emberfs/internal/frame"
+	"github.com/emberfs/emberfs/internal/digest"
 	"github.com/emberfs/emberfs/policy"
 )
 
@@ -15,51 +16,16 @@ const (
 	flightOverhead = 1 << 10
 	// minCharge also pays for the goroutine and the connection behind a tiny block.
 	minCharge = 16 << 10
-	// A block read ahead is spared for unreadFor; after that it stays until its
-	// room is wanted, or for idleFor.
+	// A guess that no tier has is spared for unreadFor; after that it stays until
+	// its room is wanted, or for idleFor.
 	unreadFor = 2 * time.Second
 	idleFor   = 30 * time.Second
 )
 
 var errClosed = errors.New("the cache is closed")
 
-// A purpose is why a block is loaded.
-type purpose uint8
-
-const (
-	forReader purpose = iota
-	forReadAhead
-	forPromotion // to RAM
-	forWarming
-)
-
-// A flight is one load of one block, and the block's place in memory until it
-// has been read and kept.
-type flight struct {
-	frame.Block
-	file    *File
-	index   int64
-	purpose purpose
-
-	ready   chan struct{} // closed once the next three are set
-	content *content      // the flight holds a reference
-	origin  tier
-	err     error
-
-	settled chan struct{} // closed once the tiers have had their offer, or the load has failed
-
-	// Guarded by staging.mu.
-	charge     int64
-	holds      int  // by its loader or keeper, and by readers waiting for it
-	unread     int  // bytes
-	kept       bool // a tier has it
-	evicted    bool // the user wants it in no tier
-	storedSize int  // 0 until it has been packed
-	untraced   int  // uses before that
-	queue      *queue
-	element    *list.Element
-	since      time.Time
-}
+// largestRead is room for the blocks of any one of the kernel's reads.
+func largestRead(blockSize int) int64 { return max(4<<20, 3*int64(blockSize)) }
 
 // A queue holds flights that nobody holds, the oldest first.
 type queue struct {
@@ -74,31 +40,51 @@ func (q *queue) oldest() *flight {
 	return q.Front().Value.(*flight)
 }
 
-// staging is the table of flights and their budget.
+// staging is the table of flights, and their share of memory.
 type staging struct {
-	// Each kind of load leaves room for the more urgent kinds: a stalled source
-	// cannot hold up reads from flash, nor read-ahead a reader.
-	budget, remoteLimit, aheadLimit int64
+	opts *Options
+	ram  *ramTier
 
-	mu           sync.Mutex
-	loan         int64 // from the RAM tier, on top of each limit
+	// For readers that do not take mu.
+	present   []atomic.Int32 // flights, by the hash of their keys
+	roomAhead atomic.Int64   // what guesses may still take
+	reach     atomic.Int64   // what they may take in all
+
+	mu           sync.Mutex // let go with unlock
 	flights      map[policy.Key]*flight
-	used         int64
+	used, limit  int64
+	together     int64 // the memory of staging and the RAM tier
+	reserved     int64 // the part of that which the RAM tier stays out of; at least used
 	unread, idle queue
 	freed        chan struct{} // non-nil while someone waits for room
 	closed       bool
 }
 
-func (s *staging) init(budget int64, blockSize int) {
-	step := max(4<<20, 3*int64(blockSize)) // room for any one read
-	s.budget = max(budget, 4*step)
-	s.remoteLimit, s.aheadLimit = s.budget-step, s.budget-2*step
-	s.flights = map[policy.Key]*flight{}
+func (s *staging) init(o *Options, ram *ramTier) {
+	s.mu.Lock()
+	defer s.unlock()
+	s.opts, s.ram, s.flights = o, ram, map[policy.Key]*flight{}
+	s.present = make([]atomic.Int32, 4*max(o.Budget.Staging, o.Staging)/int64(o.BlockSize)+16<<10)
+	s.limit, s.reserved, s.together = o.Staging, o.Staging, o.Staging+o.RAMSize
 }
+
+func (s *staging) unlock() {
+	reach := s.limitFor(forSoon, true)
+	s.reach.Store(reach)
+	s.roomAhead.Store(reach - s.used + s.idle.bytes)
+	s.mu.Unlock()
+}
+
+func (s *staging) presence(key policy.Key) *atomic.Int32 {
+	return &s.present[digest.Spread(key)>>32*uint64(len(s.present))>>32]
+}
+
+// mayHave is false only of a block that has no flight.
+func (s *staging) mayHave(key policy.Key) bool { return s.presence(key).Load() > 0 }
 
 func (s *staging) close() {
 	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.unlock()
 	s.closed = true
 	s.wake()
 }
@@ -106,7 +92,7 @@ func (s *staging) close() {
 // clear drops the flights that nobody holds.
 func (s *staging) clear() {
 	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.unlock()
 	for _, q := range []*queue{&s.idle, &s.unread} {
 		for q.Len() > 0 {
 			s.drop(q.oldest())
@@ -114,49 +100,62 @@ func (s *staging) clear() {
 	}
 }
 
-// roomAhead is what read-ahead may still take.
-func (s *staging) roomAhead() int64 {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.aheadLimit + s.loan - s.used + s.idle.bytes
-}
-
-// borrow sets the loan, and returns how much of the RAM tier's memory staging may now occupy.
-func (s *staging) borrow(loan int64) int64 {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	// Flights stuck on the source keep what they borrowed, or they would fill the room kept for flash.
-	s.loan = max(loan, min(s.loan, s.used-s.idle.bytes-s.remoteLimit))
-	for s.used > s.budget+s.loan && s.idle.Len() > 0 {
-		s.drop(s.idle.oldest())
-	}
-	return max(s.loan, s.used-s.budget)
-}
-
 // age lets go of blocks whose reader has not come.
 func (s *staging) age() {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	for f := s.unread.oldest(); f != nil && time.Since(f.since) > unreadFor; f = s.unread.oldest() {
+	defer s.unlock()
+	now := s.opts.Clock.Now()
+	for f := s.unread.oldest(); f != nil && now.Sub(f.since) > unreadFor; f = s.unread.oldest() {
 		s.enqueue(f, &s.idle)
 	}
-	for f := s.idle.oldest(); f != nil && time.Since(f.since) > idleFor; f = s.idle.oldest() {
+	for f := s.idle.oldest(); f != nil && now.Sub(f.since) > idleFor; f = s.idle.oldest() {
 		s.drop(f)
 	}
 	s.wake()
 }
 
+// resize sets the limit, and the memory that staging and the RAM tier have together.
+func (s *staging) resize(limit, together int64) {
+	s.mu.Lock()
+	defer s.unlock()
+	// Flights stuck on the source keep their room, or they would fill what is kept for flash.
+	busy := s.used - s.idle.bytes
+	s.limit = max(limit, min(s.limit, busy+max(busy/4, 2*largestRead(s.opts.BlockSize))))
+	for s.used > s.limit && s.idle.Len() > 0 {
+		s.drop(s.idle.oldest())
+	}
+	s.together = together
+	s.reserve(max(s.used, min(s.reserved, s.limit), min(s.opts.Staging, s.limit)))
+}
+
 // The methods below are called with mu held.
+
+// reserve has the RAM tier leave so many bytes to staging.
+func (s *staging) reserve(bytes int64) {
+	s.reserved = bytes
+	s.ram.resize(min(max(s.together-bytes, 0), s.opts.RAMSize))
+}
+
+// limitFor leaves room for the more urgent kinds of load: a stalled source
+// cannot hold up reads from flash, nor guesses a reader.
+func (s *staging) limitFor(why purpose, fromSource bool) int64 {
+	step := max(largestRead(s.opts.BlockSize), s.limit/10)
+	switch {
+	case why == forLater || why == forWarming:
+		return s.limit - 3*step
+	case why != forReader:
+		return s.limit - 2*step
+	case fromSource:
+		return s.limit - step
+	}
+	return s.limit
+}
 
 // makeRoom drops flights until need more bytes fit under limit, if that can be
 // done. Only a reader may displace what was read ahead.
-func (s *staging) makeRoom(need, limit int64, p purpose) bool {
-	if need == 0 {
-		return true
-	}
-	limit += s.loan
+func (s *staging) makeRoom(need, limit int64, why purpose) bool {
 	busy := s.used - s.idle.bytes
-	if p == forReader {
+	if why == forReader {
 		busy -= s.unread.bytes
 	}
 	if busy > 0 && busy+need > limit {
@@ -177,30 +176,9 @@ func (s *staging) awaitRoom(ctx context.Context) error {
 		s.freed = make(chan struct{})
 	}
 	freed := s.freed
-	s.mu.Unlock()
+	s.unlock()
 	defer s.mu.Lock()
 	return await(ctx, freed)
-}
-
-func await(ctx context.Context, done <-chan struct{}) error {
-	if isClosed(done) {
-		return nil // without asking for ctx.Done, which may start a watcher
-	}
-	select {
-	case <-done:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func isClosed(done <-chan struct{}) bool {
-	select {
-	case <-done:
-		return true
-	default:
-		return false
-	}
 }
 
 func (s *staging) wake() {
@@ -210,23 +188,24 @@ func (s *staging) wake() {
 	}
 }
 
-// add starts a flight, with one hold for its loader.
-func (s *staging) add(file *File, index, charge int64, p purpose) *flight {
-	f := &flight{
-		Block: file.block(index), file: file, index: index, purpose: p, charge: charge, holds: 1,
-		ready: make(chan struct{}), settled: make(chan struct{}),
-	}
-	if p == forReader || p == forReadAhead {
+// add enters a new flight, with one hold for its loader.
+func (s *staging) add(f *flight) {
+	f.holds, f.wanted = 1, !f.purpose.isGuess()
+	f.ready, f.settled = make(chan struct{}), make(chan struct{})
+	if f.purpose == forReader || f.purpose.isGuess() {
 		f.unread = f.Length
 	}
 	s.flights[f.Key] = f
-	s.used += charge
-	return f
+	s.presence(f.Key).Add(1)
+	if s.used += f.charge; s.used > s.reserved {
+		s.reserve(s.used + s.used/32)
+	}
 }
 
-func (s *staging) hold(f *flight) {
+func (s *staging) hold(f *flight) *flight {
 	f.holds++
 	s.enqueue(f, nil)
+	return f
 }
 
 // release ends a hold, and wakes those who wait for room.
@@ -242,9 +221,9 @@ func (s *staging) putBack(f *flight) {
 		return
 	}
 	switch {
-	case s.flights[f.Key] != f, f.unread <= 0 && f.kept:
+	case s.flights[f.Key] != f, f.inRAM, f.unread <= 0 && f.kept:
 		s.drop(f)
-	case f.unread > 0 && f.purpose == forReadAhead:
+	case f.unread > 0 && (f.purpose == forSoon || f.purpose == forLater && !f.kept):
 		s.enqueue(f, &s.unread)
 	default:
 		s.enqueue(f, &s.idle)
@@ -258,7 +237,7 @@ func (s *staging) enqueue(f *flight, q *queue) {
 		f.queue.bytes -= f.charge
 	}
 	if f.queue = q; q != nil {
-		f.element, f.since = q.PushBack(f), time.Now()
+		f.element, f.since = q.PushBack(f), s.opts.Clock.Now()
 		q.bytes += f.charge
 	}
 }
@@ -267,6 +246,7 @@ func (s *staging) enqueue(f *flight, q *queue) {
 func (s *staging) hide(f *flight) {
 	if s.flights[f.Key] == f {
 		delete(s.flights, f.Key)
+		s.presence(f.Key).Add(-1)
 	}
 }
 

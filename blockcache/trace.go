@@ -63,7 +63,7 @@ func (c *Cache) traceUse(p *piece) {
 		if size = f.storedSize; size == 0 {
 			f.untraced++
 		}
-		c.staging.mu.Unlock()
+		c.staging.unlock()
 	} else if p.content != nil {
 		size = p.content.storedSize()
 	}

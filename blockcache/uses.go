@@ -1,80 +1,97 @@
 package blockcache
 
 import (
+	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 
+	"github.com/emberfs/emberfs/internal/budget"
+	"github.com/emberfs/emberfs/internal/digest"
+	"github.com/emberfs/emberfs/internal/frame"
+	"github.com/emberfs/emberfs/internal/guess"
 	"github.com/emberfs/emberfs/policy"
 )
 
-const (
-	// passesKept is how many blocks' latest passes are remembered, at least.
-	passesKept = 8192
-	// loadAfter is how many reads of single frames make a block worth loading
-	// whole, so that RAM can have it. By then they have cost about as much.
-	loadAfter = 16
-)
+// loadAfter is how many frames read singly make a block worth loading whole, so
+// that RAM can have it. By then they have cost about as much.
+const loadAfter = 16
 
-// A pass is one use of a block: reads that do not overlap, in any order. The
-// policies hear of a pass once, however the kernel cuts it up, and hear nothing
-// of read-ahead. Otherwise every scan would look popular.
-type pass struct {
+// A use of a block is reads that do not overlap, in any order. The policies
+// hear of a use once, however the kernel cuts it up, and hear nothing of
+// guesses. Otherwise every scan would look popular.
+type use struct {
 	read       uint64 // a bit for each 64th of the block whose first byte has been read
-	counted    bool
-	origin     tier // that supplies this pass
-	loadedFrom tier // of a load that no read has followed yet
+	tag        uint32 // of the block's key; 0 in an empty place
+	origin     tier   // that supplies this use; nowhere before the first
+	loadedFrom tier   // of a load that no read has followed yet
 	frameReads uint8
 }
 
-// uses remembers recent passes in two generations, and forgets the older when the newer is full.
-type uses struct {
+const useSize = 16
+
+// uses remembers the latest use of the blocks that were read last, and counts all uses.
+type uses []useShard
+
+type useShard struct {
 	mu           sync.Mutex
-	newer, older map[policy.Key]pass
+	buckets      [][8]use // each with the latest first
+	used, served [tierCount]int64
+	_            [32]byte // two cache lines for each
 }
 
-func (u *uses) get(key policy.Key) pass {
-	if p, ok := u.newer[key]; ok {
-		return p
+func newUses(b budget.Budget) uses {
+	u := make(uses, b.Shards)
+	for i := range u {
+		u[i].buckets = make([][8]use, max(b.Habits/8/useSize/8/int64(b.Shards), 1))
 	}
-	return u.older[key]
+	return u
 }
 
-func (u *uses) set(key policy.Key, p pass) {
-	if u.newer == nil || len(u.newer) >= passesKept {
-		u.older, u.newer = u.newer, map[policy.Key]pass{}
+// lock returns a block's record, which is new if it had none, and the locked shard that guards it.
+func (u uses) lock(key policy.Key) (*use, *useShard) {
+	hash := digest.Spread(key)
+	s, tag := &u[hash&uint64(len(u)-1)], uint32(hash>>8)|1
+	s.mu.Lock()
+	bucket, found := &s.buckets[hash>>40*uint64(len(s.buckets))>>24], use{tag: tag}
+	at := len(bucket) - 1
+	for i := range bucket {
+		if bucket[i].tag == tag {
+			found, at = bucket[i], i
+			break
+		}
 	}
-	u.newer[key] = p
+	copy(bucket[1:at+1], bucket[:])
+	bucket[0] = found
+	return &bucket[0], s
 }
 
-// loaded notes that the next read of a block owes its bytes to a lower tier, wherever it finds them.
-func (u *uses) loaded(key policy.Key, origin tier) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	p := u.get(key)
-	if origin == remote {
-		p = pass{}
+func (u uses) totals() (used, served [tierCount]int64) {
+	for i := range u {
+		s := &u[i]
+		s.mu.Lock()
+		for t := range tierCount {
+			used[t], served[t] = used[t]+s.used[t], served[t]+s.served[t]
+		}
+		s.mu.Unlock()
 	}
-	p.loadedFrom = origin
-	u.set(key, p)
+	return used, served
 }
 
-// touch adds a read to its pass.
-func (u *uses) touch(key policy.Key, slices uint64, found tier, framesOnly bool) (origin tier, newPass, worthLoading bool) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	p := u.get(key)
-	if newPass = !p.counted || p.read&slices != 0; newPass {
-		p.read, p.counted, p.origin = 0, true, found
+// noteLoad notes that the next read of a block owes its bytes to a lower tier, wherever it finds them.
+func (c *Cache) noteLoad(f *flight, origin tier) {
+	if f.purpose == forWarming || f.purpose == forPromotion {
+		return
 	}
-	if p.loadedFrom != nowhere {
-		p.origin, p.loadedFrom = p.loadedFrom, nowhere
+	if origin == remote && f.purpose.isGuess() {
+		c.opts.Scheduler.Mark(f.Key) // which lasts, where the record of a use is soon forgotten
+	} else if origin == remote {
+		c.opts.Scheduler.Unmark(f.Key)
 	}
-	p.read |= slices
-	if framesOnly {
-		p.frameReads = (p.frameReads + 1) % loadAfter
-		worthLoading = p.frameReads == 0
+	u, s := c.uses.lock(f.Key)
+	defer s.mu.Unlock()
+	if u.loadedFrom = origin; origin == remote {
+		u.origin = nowhere
 	}
-	u.set(key, p)
-	return p.origin, newPass, worthLoading
 }
 
 // slicesOf returns the 64ths of a block whose first bytes lie in a piece.
@@ -84,26 +101,71 @@ func slicesOf(p *piece, blockSize int) uint64 {
 	return (1<<(end-first) - 1) << first
 }
 
-// noteRead does the accounts for a piece that has been read.
-func (c *Cache) noteRead(f *File, p *piece) {
-	found := p.found
-	if p.flight != nil && c.ram.has(p.Key) {
-		found = inRAM // unless this pass loaded it, which touch knows
+// noteRead does the accounts for the pieces of a read, and returns how many of its bytes came from the source.
+func (c *Cache) noteRead(f *File, pieces []piece) (fresh int64) {
+	for i := range pieces {
+		if p := &pieces[i]; c.notePiece(f, p) == remote {
+			fresh += int64(len(p.dest))
+		}
 	}
-	origin, newPass, worthLoading := c.uses.touch(p.Key, slicesOf(p, c.opts.BlockSize), found, p.content == nil)
-	c.served[origin].Add(int64(len(p.dest)))
-	if worthLoading && c.opts.RAMSize > 0 {
-		f.prefetch(p.index, p.index+1, onFlash, forPromotion)
+	return fresh
+}
+
+func (c *Cache) notePiece(f *File, p *piece) (origin tier) {
+	slices, guessed, promote := slicesOf(p, c.opts.BlockSize), false, false
+	u, s := c.uses.lock(p.Key)
+	isNew := u.origin == nowhere || u.read&slices != 0
+	if isNew {
+		u.read, u.origin = 0, p.found
 	}
-	if !newPass {
-		return
+	if u.loadedFrom != nowhere {
+		u.origin, u.loadedFrom = u.loadedFrom, nowhere
 	}
-	c.used[origin].Add(1)
-	if origin == inRAM {
-		c.ram.hit(p.Key)
+	if isNew {
+		if guessed = c.opts.Scheduler.Unmark(p.Key); guessed {
+			u.origin = remote
+		}
+		s.used[u.origin]++
 	}
-	if origin != remote {
+	if p.content == nil && len(p.dest) < p.Length {
+		u.frameReads += uint8((len(p.dest) + frame.Size - 1) / frame.Size)
+		if promote = u.frameReads >= loadAfter; promote {
+			u.frameReads = 0
+		}
+	}
+	u.read, origin = u.read|slices, u.origin
+	s.served[origin] += int64(len(p.dest))
+	s.mu.Unlock()
+
+	if promote && c.opts.RAMSize > 0 {
+		f.loadAhead(p.index, p.index+1, true, forPromotion, guess.Kind{})
+	}
+	if !isNew {
+		return origin
+	}
+	if origin == remote {
+		c.opts.Scheduler.Earn(int64(p.Length), guessed)
+	} else {
 		c.opts.Flash.Hit(p.Key)
 	}
+	if origin == inRAM {
+		c.ram.noteHit(p.Key)
+	}
 	c.traceUse(p)
+	return origin
+}
+
+// A counter is spread over cache lines, so that readers do not slow each other.
+type counter []struct {
+	atomic.Int64
+	_ [56]byte
+}
+
+func (c counter) increment() { c[rand.Uint32()&uint32(len(c)-1)].Add(1) }
+
+func (c counter) total() (n int64) {
+	for i := range c {
+		n += c[i].Load()
+	}
+	return n
 }

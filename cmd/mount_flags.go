@@ -11,6 +11,7 @@ import (
 	"github.com/emberfs/emberfs/cmd/internal/service"
 	"github.com/emberfs/emberfs/cmd/internal/units"
 	"github.com/emberfs/emberfs/internal/frame"
+	"github.com/emberfs/emberfs/internal/guess"
 	"github.com/emberfs/emberfs/policy"
 )
 
@@ -28,6 +29,8 @@ func mountFlags() []cli.Flag {
 		derived("cache-dir", "one for each source in ~/.cache/emberfs", "keep the flash tier in `DIR`"),
 		value("metadata-ttl", "1m", "the longest `TIME` that a change at the source stays unseen; 0s checks at every open"),
 		value("timeout", "30s", "the longest `TIME` that a call waits for a source that makes no progress"),
+		value("prefetch", "auto", "`auto|files|off`: fetch ahead wherever it seems to pay, only within files that are being read, or never"),
+		derived("max-bandwidth", "no limit", "fetch at most `SIZE` a second from the source, readers first"),
 		toggle("daemon", "go to the background once the mount is ready"),
 
 		value("endpoint", "", "`URL` of an S3-compatible store; implies path-style addressing"),
@@ -104,6 +107,8 @@ func readMountConfig(s *settings, source, mountPoint string) (*mountConfig, erro
 			Compression:    get(s, "compression", checkedName(checkCodec)),
 			Admission:      get(s, "flash-admission", parseSwitch),
 			MetadataTTL:    get(s, "metadata-ttl", parseDuration),
+			Prefetch:       get(s, "prefetch", guess.ParseMode),
+			MaxBandwidth:   get(s, "max-bandwidth", parseBandwidth),
 			AllowOther:     get(s, "allow-other", parseSwitch),
 			UID:            get(s, "uid", parseUser),
 			GID:            get(s, "gid", parseGroup),

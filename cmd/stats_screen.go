@@ -37,6 +37,8 @@ func statsScreen(s stats.Snapshot, before *stats.Snapshot) string {
 	line("Source", "%s, %s", s.Source.Name, choose(s.Source.Reachable, "reachable", "UNREACHABLE"))
 	line("", "%s, %s fetched, %s, latency %s", counted(s.Source.Requests, "request"), size(s.Source.Bytes),
 		counted(s.Source.Errors, "error"), latency(s.Source.LatencySeconds, s.Source.Answers))
+	line("Prefetch", "%s, %s guessed, %s of it read, %s", s.Prefetch.Mode, size(s.Prefetch.GuessedBytes),
+		percent(s.Prefetch.ReadBytes, s.Prefetch.GuessedBytes), counted(s.Source.SecondRequests, "second request"))
 	if shared := s.Shared; shared != nil {
 		line("Shared", "%s, %s", shared.Address, choose(shared.Reachable, "reachable", "UNREACHABLE"))
 		line("", "%s (%s), %s read, %s written, %s", counted(shared.Hits, "hit"), percent(shared.Hits, shared.Hits+shared.Misses),

@@ -106,6 +106,16 @@ func parseTimeout(text string) (time.Duration, error) {
 	return timeout, err
 }
 
+// parseBandwidth takes a size, with or without "/s". Zero is no limit.
+func parseBandwidth(text string) (int64, error) {
+	const least = 64 << 10 // or one block would take longer than programs wait
+	rate, err := units.ParseBytes(strings.TrimSuffix(strings.TrimSuffix(strings.TrimSpace(text), "/s"), "/S"))
+	if err == nil && rate > 0 && rate < least {
+		return 0, fmt.Errorf("%q is too little: give at least 64KiB, in bytes a second with a unit such as 50MiB, or 0 for no limit", text)
+	}
+	return rate, err
+}
+
 func parseMode(text string) (*uint32, error) {
 	mode, err := strconv.ParseUint(strings.TrimPrefix(strings.ToLower(strings.TrimSpace(text)), "0o"), 8, 32)
 	if err != nil || mode > 0o777 {

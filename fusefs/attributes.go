@@ -36,6 +36,7 @@ func (fs *fileSystem) Lookup(interrupt <-chan struct{}, in *fuse.InHeader, name 
 	case err == nil:
 		fs.fillEntry(out, parent, folder, e, left)
 	case errors.Is(err, syscall.ENOENT):
+		fs.scout.Missed()
 		out.SetEntryTimeout(min(left, maxMissing)) // node 0 is a missing name
 	default:
 		return fs.status(meta.Join(folder, name), err)

@@ -26,8 +26,10 @@ import (
 
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/blockcache"
+	"github.com/emberfs/emberfs/flash"
+	"github.com/emberfs/emberfs/fusefs/internal/scout"
 	"github.com/emberfs/emberfs/internal/budget"
-	"github.com/emberfs/emberfs/internal/lookahead"
+	"github.com/emberfs/emberfs/internal/guess"
 	"github.com/emberfs/emberfs/internal/meta"
 )
 
@@ -48,7 +50,9 @@ type Options struct {
 	MountOptions                []string // for the kernel, such as noexec
 	Log                         *slog.Logger
 	Budget                      budget.Budget
-	Clock                       clockwork.Clock // nil for the real one
+	Clock                       clockwork.Clock  // nil for the real one
+	Flash                       *flash.Store     // the Cache's; nil for none
+	Scheduler                   *guess.Scheduler // the Cache's; nil for one that allows all guesses
 }
 
 // A Mount is a mounted file system.
@@ -62,7 +66,7 @@ type fileSystem struct {
 	Options
 	posix   bool
 	server  *fuse.Server
-	scout   *lookahead.Scout
+	scout   *scout.Scout
 	nodes   *nodeTable
 	handles handleTable
 	device  int
@@ -82,10 +86,13 @@ func Start(ctx context.Context, o Options) (*Mount, error) {
 	if o.Clock == nil {
 		o.Clock = clockwork.NewRealClock()
 	}
+	if o.Scheduler == nil {
+		o.Scheduler = guess.New(guess.Options{Budget: o.Budget, Clock: o.Clock})
+	}
 	posix := o.Source.Traits().POSIX
 	fs := &fileSystem{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), Options: o, posix: posix,
-		scout: lookahead.New(o.Tree, o.Cache), nodes: newNodeTable(root, o.AllowOther && posix),
+		nodes:         newNodeTable(root, o.AllowOther && posix),
 		maxBackground: int32(o.Budget.KernelRequests),
 	}
 	if fs.device, err = mountDevice(o); err != nil {
@@ -111,12 +118,18 @@ func Start(ctx context.Context, o Options) (*Mount, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot serve %q: %w", o.MountPoint, err)
 	}
-	if err := raiseReadAhead(o.MountPoint); err != nil {
-		o.Log.Debug("the kernel's read-ahead stays at its default", "error", err)
+	if o.Scheduler.Allows(guess.Kind{}) {
+		if err := raiseReadAhead(o.MountPoint); err != nil {
+			o.Log.Debug("the kernel's read-ahead stays at its default", "error", err)
+		}
 	}
+	fs.scout = scout.New(scout.Options{
+		Tree: o.Tree, Cache: o.Cache, Flash: o.Flash, Scheduler: o.Scheduler, Budget: o.Budget, Clock: o.Clock, Log: o.Log,
+	})
 	m := &Mount{fs, make(chan struct{})}
 	go func() {
 		fs.server.Serve()
+		fs.scout.Close()
 		close(m.unmounted)
 	}()
 	return m, nil

@@ -2,6 +2,8 @@ package fusefs
 
 import (
 	"bytes"
+	"cmp"
+	"context"
 	"errors"
 	"os"
 	"syscall"
@@ -11,6 +13,7 @@ import (
 
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/blockcache"
+	"github.com/emberfs/emberfs/flash"
 )
 
 // Open tells the kernel not to ask again.
@@ -21,30 +24,44 @@ func (fs *fileSystem) Open(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.St
 // Flush tells the kernel not to ask again.
 func (fs *fileSystem) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
 
+// A read is one request for bytes of a file. It is the context in which the cache is asked.
+type read struct {
+	*caller
+	fs     *fileSystem
+	node   *node
+	file   *blockcache.File
+	unique uint64
+	offset int64
+	length int
+}
+
 func (fs *fileSystem) Read(interrupt <-chan struct{}, in *fuse.ReadIn, dest []byte) (fuse.ReadResult, fuse.Status) {
 	n, e := fs.nodes.get(in.NodeId)
-	if n.file.Load() == nil {
-		n.file.CompareAndSwap(nil, fs.Cache.Open(n.path(), new(e.Unpack())))
+	r := &read{
+		caller: newCaller(interrupt, &in.InHeader), fs: fs, node: n, file: n.file.Load(),
+		unique: in.Unique, offset: int64(in.Offset), length: len(dest),
+	}
+	defer r.finish()
+	if r.file == nil {
+		r.file = fs.Cache.Open(n.path(), new(e.Unpack()))
+		if !n.file.CompareAndSwap(nil, r.file) {
+			r.file = cmp.Or(n.file.Load(), r.file)
+		}
 	}
 	if in.Offset == 0 {
-		fs.scout.Read(n.path(), e)
+		fs.scout.Opened(n.path(), e)
 	}
-	ctx := newCaller(interrupt, &in.InHeader)
-	defer ctx.finish()
 	if in.Flags&syscall.O_DIRECT == 0 {
 		fs.background.Add(1)
 		defer fs.background.Add(-1)
-		ctx.yield = func(waited time.Duration) bool {
-			// A request for one page is read-ahead only if its thread is not waiting for this very answer.
-			return fs.blocksOthers(waited) && (len(dest) > os.Getpagesize() || waitsForPage(ctx.thread))
-		}
+		r.yield = r.blocksOthers
 	}
-	reply, err := n.file.Load().Read(ctx, dest, int64(in.Offset))
-	if errors.Is(err, backing.ErrChanged) {
-		fs.forgetName(n)
+	reply, status := r.from(r, dest)
+	if !status.Ok() {
+		return nil, status
 	}
-	if err != nil {
-		return nil, fs.status(n.path(), err)
+	if reply.Halfway {
+		fs.scout.Consumed(n.path(), e)
 	}
 	if reply.Size == 0 {
 		return fuse.ReadResultData(nil), fuse.OK
@@ -52,12 +69,36 @@ func (fs *fileSystem) Read(interrupt <-chan struct{}, in *fuse.ReadIn, dest []by
 	return &readResult{reply}, fuse.OK
 }
 
+func (r *read) from(ctx context.Context, dest []byte) (blockcache.Reply, fuse.Status) {
+	reply, err := r.file.Read(ctx, dest, r.offset)
+	if errors.Is(err, backing.ErrChanged) {
+		r.fs.forgetName(r.node)
+	}
+	if err != nil {
+		return reply, r.fs.status(r.node.path(), err)
+	}
+	return reply, fuse.OK
+}
+
+var _ flash.Rescuer = (*read)(nil)
+
+// Rescue answers a request whose own goroutine is stuck in the cache's disk.
+// That one goes on when it can, and the kernel takes whichever answer comes first.
+func (r *read) Rescue() {
+	reply, status := r.from(context.Background(), make([]byte, r.length))
+	defer reply.Release()
+	r.fs.replyAside(r.unique, status, reply.Slices)
+}
+
 // blocksOthers reports whether the kernel's read-ahead, stuck on the source,
 // has taken the places that reads of cached data need. Failing such a request
 // is harmless: the kernel asks again for the pages that a program wants, one at
 // a time and without taking a place.
-func (fs *fileSystem) blocksOthers(waited time.Duration) bool {
-	return fs.background.Load() > fs.maxBackground/2 && (waited > 10*time.Second || fs.Source.Health().Silence > time.Second)
+func (r *read) blocksOthers(waited time.Duration) bool {
+	fs := r.fs
+	// A request for one page is read-ahead only if its thread is not waiting for this very answer.
+	return fs.background.Load() > fs.maxBackground/2 && (waited > 10*time.Second || fs.Source.Health().Silence > time.Second) &&
+		(r.length > os.Getpagesize() || waitsForPage(r.thread))
 }
 
 // forgetName lets the next open find the new version of a file without waiting out the TTL.

@@ -17,6 +17,10 @@ const (
 	Allowance = 192 << 20
 	// IndexBytes is what it may take for each entry on flash.
 	IndexBytes = 64
+
+	// Go's heap may hold Garbage, and GarbagePercent of what is live, before it is collected.
+	Garbage        = 24 << 20
+	GarbagePercent = 10
 )
 
 // A Budget holds the amounts. Sizes are in bytes.
@@ -24,13 +28,18 @@ type Budget struct {
 	RAMSize, FlashSize int64
 	Processors         int
 
-	Staging      int64 // blocks on the move
+	Headroom     int64 // left unused, for what grows between two looks at the process's memory
+	StagingBase  int64 // blocks on the move, on any link
+	Staging      int64 // the same, at most
 	Names        int64 // listings, and the indexes that find a name in them
 	Habits       int64 // what the detectors and the record of uses remember
 	FlashBuffers int64 // writes to flash that are being gathered or are under way
 	SharedTier   int64 // blocks on their way to the shared tier
 
-	Packers        int // blocks being compressed at once; decoders too
+	Keepers        int // runs of blocks being compressed and stored at once
+	Packers        int // of those, with the mount's codec while readers need the processors
+	LargePackers   int // the same with zstd-best, whose tables take 36 MiB
+	Streams        int // readers that are followed in one file
 	FlashWriters   int // writes under way to flash
 	FlashFiles     int // segments kept open
 	KernelRequests int // reads that the kernel's page cache may have under way
@@ -55,12 +64,17 @@ func For(ramSize, flashSize int64, processors, openFiles int) Budget {
 	b := Budget{
 		RAMSize: ramSize, FlashSize: flashSize, Processors: processors,
 
-		Staging:    48*MiB + ramSize/2,
-		Names:      24*MiB + ramSize/8,
-		Habits:     2*MiB + ramSize/128,
-		SharedTier: 12*MiB + ramSize/64,
+		Headroom:    24*MiB + int64(busy)*MiB,
+		StagingBase: 48 * MiB,
+		Staging:     48*MiB + ramSize/2,
+		Names:       24*MiB + ramSize/8,
+		Habits:      6*MiB + ramSize/64,
+		SharedTier:  12*MiB + ramSize/64,
 
-		Packers:        max(busy, 2),
+		Keepers:        busy + 2,
+		Packers:        max(busy/2, 1),
+		LargePackers:   min(max(busy/2, 1), 1+int(ramSize/(1024*MiB))),
+		Streams:        max(64, 2*processors),
 		FlashWriters:   min(max(busy/4, 2), 16),
 		FlashFiles:     max(openFiles/2, 16),
 		KernelRequests: max(48, 4*busy),

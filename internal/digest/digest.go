@@ -4,6 +4,7 @@ package digest
 import (
 	"crypto/sha256"
 	"encoding/binary"
+	"math/bits"
 
 	"github.com/emberfs/emberfs/policy"
 )
@@ -17,4 +18,11 @@ func Of(parts ...string) policy.Key {
 	}
 	sum := sha256.Sum256(b)
 	return policy.Key{Hi: binary.LittleEndian.Uint64(sum[:]), Lo: binary.LittleEndian.Uint64(sum[8:])}
+}
+
+// Spread mixes a key into 64 even bits, for tables in memory. The keys of a file's blocks differ only by one.
+func Spread(key policy.Key) uint64 {
+	high, low := bits.Mul64(key.Hi^key.Lo, 0x9e3779b97f4a7c15)
+	high, low = bits.Mul64(high^low, 0xd6e8feb86659fd93)
+	return high ^ low
 }

@@ -2,7 +2,6 @@ package frame
 
 import (
 	"fmt"
-	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -35,42 +34,29 @@ func ParseCodec(name string) (Codec, error) {
 
 func (c Codec) String() string { return codecNames[c] }
 
-// Memory is what the codec's tables occupy once it is in use, where that is more than a few MiB.
-func (c Codec) Memory() int64 {
-	if c == ZstdBest {
-		return 36 << 20
+// The options here and in compress are constants, so the constructors cannot fail.
+var decoders = sync.Pool{New: func() any {
+	d, _ := zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxMemory(4*Size))
+	return d
+}}
+
+// compress returns plain compressed, in the packer's scratch.
+func (p *Packer) compress(plain []byte) []byte {
+	if p.scratch == nil {
+		p.scratch = make([]byte, 2*Size)
 	}
-	return 0
-}
-
-// The options below are constants, so the constructors cannot fail.
-var (
-	fastEncoder = sync.OnceValue(func() *zstd.Encoder { return newEncoder(zstd.SpeedFastest, min(runtime.NumCPU(), 8)) })
-	bestEncoder = sync.OnceValue(func() *zstd.Encoder { return newEncoder(zstd.SpeedBestCompression, 1) })
-	decoder     = sync.OnceValue(func() *zstd.Decoder {
-		d, _ := zstd.NewReader(nil, zstd.WithDecoderConcurrency(min(runtime.NumCPU(), 8)), zstd.WithDecoderMaxMemory(4*Size))
-		return d
-	})
-)
-
-func newEncoder(level zstd.EncoderLevel, concurrency int) *zstd.Encoder {
-	e, _ := zstd.NewWriter(nil, zstd.WithEncoderLevel(level), zstd.WithEncoderConcurrency(concurrency),
-		zstd.WithEncoderCRC(false), zstd.WithWindowSize(2*Size), zstd.WithLowerEncoderMem(true))
-	return e
-}
-
-// compress returns plain compressed, in scratch if that has the capacity.
-func (c Codec) compress(scratch, plain []byte) []byte {
-	switch c {
-	case S2:
-		return s2.Encode(scratch[:cap(scratch)], plain)
-	case Zstd:
-		return fastEncoder().EncodeAll(plain, scratch[:0])
-	case ZstdBest:
-		return bestEncoder().EncodeAll(plain, scratch[:0])
-	default:
-		return plain
+	if p.Codec == S2 {
+		return s2.Encode(p.scratch, plain)
 	}
+	if p.encoder == nil {
+		level := zstd.SpeedFastest
+		if p.Codec == ZstdBest {
+			level = zstd.SpeedBestCompression
+		}
+		p.encoder, _ = zstd.NewWriter(nil, zstd.WithEncoderLevel(level), zstd.WithEncoderConcurrency(1),
+			zstd.WithEncoderCRC(false), zstd.WithWindowSize(2*Size), zstd.WithLowerEncoderMem(true))
+	}
+	return p.encoder.EncodeAll(plain, p.scratch[:0])
 }
 
 // decompress fills plain exactly, or fails.
@@ -85,7 +71,9 @@ func (c Codec) decompress(plain, payload []byte) error {
 		out, err = s2.Decode(plain, payload)
 	case Zstd, ZstdBest:
 		// The capacity is clipped because the decoder scribbles on any that is spare.
-		out, err = decoder().DecodeAll(payload, plain[:0:len(plain)])
+		decoder := decoders.Get().(*zstd.Decoder)
+		out, err = decoder.DecodeAll(payload, plain[:0:len(plain)])
+		decoders.Put(decoder)
 	default:
 		return ErrDamaged
 	}

@@ -25,6 +25,7 @@ import (
 	"errors"
 	"math"
 
+	"github.com/klauspost/compress/zstd"
 	"github.com/zeebo/xxh3"
 
 	"github.com/emberfs/emberfs/policy"
@@ -82,16 +83,18 @@ func (b Block) Raw(plain []byte) [][]byte {
 	return parts
 }
 
-// A Packer compresses blocks. It reuses its buffers, so it serves one goroutine.
+// A Packer compresses blocks. It reuses its buffers and tables, so it serves
+// one goroutine at a time. Those of ZstdBest take 36 MiB.
 type Packer struct {
 	Codec        Codec
+	encoder      *zstd.Encoder
 	scratch, out []byte
 }
 
 // Pack returns the packed form of plain, or nil if that would not be worth it.
-// The result is the caller's.
+// The result is valid until the next call.
 func (p *Packer) Pack(b Block, plain []byte) []byte {
-	if p.Codec == None || !p.promising(b, plain) {
+	if p.Codec == None || b.frames() >= 8 && !p.Promising(plain) {
 		return nil
 	}
 	p.out = append(p.out[:0], make([]byte, b.headerSize())...)
@@ -106,20 +109,20 @@ func (p *Packer) Pack(b Block, plain []byte) []byte {
 		return nil
 	}
 	binary.LittleEndian.PutUint64(p.out, b.sum(headerNumber, p.out[sumSize:b.headerSize()]))
-	return append([]byte(nil), p.out...)
+	return p.out
 }
 
 func worthPacking(packed, plain int) bool { return packed*10 < plain*9 }
 
-// promising tries three short samples of a large block, to give up early on noise.
-func (p *Packer) promising(b Block, plain []byte) bool {
-	const sample = Size / 2
-	if b.frames() < 8 {
-		return true
-	}
-	for _, at := range []int{b.Length / 2, 0, b.Length - sample} {
+// Promising tries up to three short samples, to give up early on noise.
+func (p *Packer) Promising(plain []byte) bool {
+	sample := min(Size/2, len(plain))
+	for _, at := range []int{(len(plain) - sample) / 2, 0, len(plain) - sample} {
 		if len(p.payload(plain[at:at+sample])) < sample*19/20 {
 			return true
+		}
+		if len(plain) <= 2*sample {
+			break
 		}
 	}
 	return false
@@ -127,10 +130,7 @@ func (p *Packer) promising(b Block, plain []byte) bool {
 
 // payload is valid until the next call.
 func (p *Packer) payload(plain []byte) []byte {
-	if p.scratch == nil {
-		p.scratch = make([]byte, 2*Size)
-	}
-	if compressed := p.Codec.compress(p.scratch, plain); len(compressed) < len(plain) {
+	if compressed := p.compress(plain); len(compressed) < len(plain) {
 		return compressed
 	}
 	return plain

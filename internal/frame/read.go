@@ -5,7 +5,8 @@ import (
 	"sync"
 )
 
-// A Reader returns n stored bytes from offset. They stay valid until its next call.
+// A Reader returns n stored bytes from offset. It is asked for a packed block's
+// header first, which must stay valid while it is asked for frames.
 type Reader func(offset, n int) ([]byte, error)
 
 // A layout says where the frames of one stored block are.
@@ -104,9 +105,6 @@ func (b Block) Copy(dest []byte, offset, size int, read Reader) error {
 	if err != nil {
 		return err
 	}
-	if l.lengths != nil {
-		l.lengths = append([]byte(nil), l.lengths...) // the next read may overwrite them
-	}
 	first, end := offset/Size, (offset+len(dest)+Size-1)/Size
 	stored, err := read(l.start(first), l.start(end)-l.start(first))
 	if err != nil {
@@ -118,10 +116,15 @@ func (b Block) Copy(dest []byte, offset, size int, read Reader) error {
 	return l.unpack(stored, dest, offset)
 }
 
+// CopyFrom is Copy from a block that is in memory.
+func (b Block) CopyFrom(dest []byte, offset int, stored []byte) error {
+	return b.Copy(dest, offset, len(stored), readerOf(stored))
+}
+
 // Unpack verifies a stored block and returns all its plain bytes.
 func (b Block) Unpack(stored []byte) ([]byte, error) {
 	plain := make([]byte, b.Length)
-	return plain, b.Copy(plain, 0, len(stored), readerOf(stored))
+	return plain, b.CopyFrom(plain, 0, stored)
 }
 
 var wholeFrames = sync.Pool{New: func() any { return new([Size]byte) }}

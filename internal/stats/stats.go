@@ -11,6 +11,7 @@ type Snapshot struct {
 	Flash         Flash       `json:"flash"`
 	Shared        *Shared     `json:"shared,omitempty"` // nil without a shared cache
 	Source        Source      `json:"source"`
+	Prefetch      Prefetch    `json:"prefetch"`
 	Compression   Compression `json:"compression"`
 	Process       Process     `json:"process"`
 }
@@ -66,11 +67,19 @@ type Source struct {
 	Requests       int64   `json:"requests"`
 	Bytes          int64   `json:"bytes"` // file bytes fetched
 	Errors         int64   `json:"errors"`
+	SecondRequests int64   `json:"second_requests"` // sent beside one that was well behind
 	Answers        int64   `json:"answers"`         // requests that got a reply
 	LatencySeconds float64 `json:"latency_seconds"` // mean time to the first byte of those replies
 }
 
-// Compression counts the blocks packed since the start, whether they shrank or not.
+// Prefetch counts what was asked of the source, or the shared tier, before any program wanted it.
+type Prefetch struct {
+	Mode         string `json:"mode"`
+	GuessedBytes int64  `json:"guessed_bytes"`
+	ReadBytes    int64  `json:"read_bytes"` // of those, in blocks that a program then read from
+}
+
+// Compression counts the blocks packed for good since the start, whether they shrank or not.
 type Compression struct {
 	Codec       string  `json:"codec"`
 	PlainBytes  int64   `json:"plain_bytes"`

@@ -59,6 +59,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	w.counter("compression_plain_bytes_total", "Size of blocks before compression.", s.Compression.PlainBytes)
 	w.counter("compression_stored_bytes_total", "Size of blocks after compression.", s.Compression.StoredBytes)
 
+	w.counter("prefetch_guessed_bytes_total", "Bytes fetched before any program wanted them.", s.Prefetch.GuessedBytes)
+	w.counter("prefetch_read_bytes_total", "Guessed bytes in blocks that a program then read from.", s.Prefetch.ReadBytes)
+
 	w.source(s.Source)
 	if s.Shared != nil {
 		w.shared(*s.Shared)
@@ -86,6 +89,7 @@ func (w writer) source(s stats.Source) {
 	w.counter("source_requests_total", "Requests sent, retries included.", s.Requests)
 	w.counter("source_bytes_total", "File bytes fetched.", s.Bytes)
 	w.counter("source_errors_total", "Requests that failed.", s.Errors)
+	w.counter("source_second_requests_total", "Requests sent beside one that was well behind.", s.SecondRequests)
 	latency := prometheus.NewDesc(namespace+"_source_latency_seconds", "Time to the first byte of a reply.", nil, nil)
 	w.out <- prometheus.MustNewConstSummary(latency, uint64(s.Answers), s.LatencySeconds*float64(s.Answers), nil)
 }

@@ -40,7 +40,7 @@ func TestScrape(t *testing.T) {
 			t.Errorf("%s is missing from\n%s", want, body)
 		}
 	}
-	manual, err := os.ReadFile("../../docs/flags.md")
+	manual, err := os.ReadFile("../../../docs/flags.md")
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -1,75 +1,43 @@
 package service
 
 import (
+	"fmt"
 	"os"
 	"runtime"
 	"runtime/debug"
-	"runtime/metrics"
-	"time"
+	"sync"
 
-	"github.com/emberfs/emberfs/internal/frame"
+	"github.com/emberfs/emberfs/internal/budget"
 )
 
-const (
-	// allowance is what the process may take beyond --ram-size and the index.
-	allowance  = 192 << 20
-	indexBytes = 64 // for each entry on flash
-	// outsideHeap is the program's own code, and the garbage collector's overshoot.
-	outsideHeap = 44 << 20
-
-	baseStaging  = 72 << 20
-	sharedMemory = 16 << 20
-)
-
-// stagingSize leaves room in the allowance for the optional parts.
-func stagingSize(codec frame.Codec, sharing bool) int64 {
-	size := baseStaging - codec.Memory()
-	if sharing {
-		size -= sharedMemory
-	}
-	return size
+// resident returns the memory of this process, or 0 without /proc.
+func resident() int64 {
+	var total, pages int64
+	statm, _ := os.ReadFile("/proc/self/statm")
+	_, _ = fmt.Sscan(string(statm), &total, &pages)
+	return pages * int64(os.Getpagesize())
 }
 
-// limitHeap holds the garbage collector to the promise on memory, unless the environment sets a limit.
-func (s *Service) limitHeap() {
-	if !s.tuned.Load() || os.Getenv("GOMEMLIMIT") != "" {
-		return
-	}
-	s.limiting.Lock()
-	defer s.limiting.Unlock()
-	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
-	metrics.Read(live)
-	promised := s.opts.RAMSize + allowance - outsideHeap - s.cache.OffHeap() + indexBytes*s.flash.Stats().Entries
-	// The kernel's inodes pin memory that no collection can free. A limit
-	// under the live heap would only burn the processors.
-	limit := max(promised, int64(live[0].Value.Uint64())*17/16+16<<20)
-	if limit != s.heapLimit { // setting it stops the world
-		s.heapLimit = limit
-		debug.SetMemoryLimit(limit)
-	}
-}
+// ballast is never touched, so it takes addresses and no memory.
+var ballast [][]byte
 
-// tuneRuntime fits Go's runtime to a process that serves this one mount.
-func (s *Service) tuneRuntime() {
+// tuneRuntime fits Go's runtime to a process that serves one mount, unless the environment does.
+var tuneRuntime = sync.OnceFunc(func() {
 	if os.Getenv("GOMAXPROCS") == "" {
 		// Threads that block on /dev/fuse or the disk keep their processor for a
 		// while, and with few processors the rest of the program waits for them.
 		runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), 8))
 	}
-	s.tuned.Store(true)
-	s.limitHeap()
-	done := make(chan struct{})
-	s.closers = append(s.closers, func() error { close(done); return nil })
-	go func() {
-		tick := time.NewTicker(100 * time.Millisecond)
-		defer tick.Stop()
-		for {
-			select {
-			case <-tick.C:
-				s.limitHeap()
-			case <-done:
-				return
-			}
-		}
-	}()
-}
+	if os.Getenv("GOGC") != "" {
+		return
+	}
+	// The collector knows only a percentage of the live heap, so the fixed part
+	// of its room is that percentage of a ballast. It comes in pieces because
+	// the runtime clears, and so touches, any that overlaps memory used before.
+	const piece = 2 << 20
+	debug.SetGCPercent(-1)
+	for range budget.Garbage * 100 / budget.GarbagePercent / piece {
+		ballast = append(ballast, make([]byte, piece))
+	}
+	debug.SetGCPercent(budget.GarbagePercent)
+})

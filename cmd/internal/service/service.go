@@ -10,7 +10,6 @@ import (
 	"runtime"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/emberfs/emberfs/backing"
@@ -20,6 +19,7 @@ import (
 	"github.com/emberfs/emberfs/internal/budget"
 	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/internal/frame"
+	"github.com/emberfs/emberfs/internal/guess"
 	"github.com/emberfs/emberfs/internal/meta"
 	"github.com/emberfs/emberfs/internal/shared"
 	"github.com/emberfs/emberfs/internal/stats"
@@ -38,6 +38,8 @@ type Options struct {
 	Compression                   string
 	Admission                     bool
 	MetadataTTL                   time.Duration
+	Prefetch                      guess.Mode
+	MaxBandwidth                  int64 // bytes a second; 0 for no limit
 
 	AllowOther                  bool
 	UID, GID, FileMode, DirMode *uint32 // nil leaves the source's
@@ -49,23 +51,21 @@ type Options struct {
 	Trace io.Writer // nil for none
 	Log   *slog.Logger
 
-	openFile disk.Opener // where tests put in faults
+	resident func() int64 // nil unless the process is the mount's alone
+	openFile disk.Opener  // where tests put in faults
 }
 
 // A Service is a running mount.
 type Service struct {
 	opts    Options
 	budget  budget.Budget
+	guesses *guess.Scheduler
 	started time.Time
 	flash   *flash.Store
 	shared  *shared.Tier
 	tree    *meta.Tree
 	cache   *blockcache.Cache
 	mount   *fusefs.Mount
-
-	tuned     atomic.Bool // the runtime is this service's to tune
-	limiting  sync.Mutex  // guards heapLimit
-	heapLimit int64
 
 	newCache bool           // the cache directory was not there before
 	closers  []func() error // in the order of opening
@@ -74,15 +74,16 @@ type Service struct {
 
 // Start returns when the mount is ready. After an error nothing is left open or mounted.
 func Start(ctx context.Context, o Options) (*Service, error) {
+	tuneRuntime()
+	o.resident = resident
 	s, err := open(ctx, o)
 	if err != nil {
 		return nil, err
 	}
-	s.tuneRuntime()
 	s.mount, err = fusefs.Start(ctx, fusefs.Options{
 		MountPoint: o.MountPoint, Name: o.SourceName, Source: o.Source, Tree: s.tree, Cache: s.cache,
 		AllowOther: o.AllowOther, UID: o.UID, GID: o.GID, FileMode: o.FileMode, DirMode: o.DirMode,
-		MountOptions: o.MountOptions, Log: o.Log, Budget: s.budget,
+		MountOptions: o.MountOptions, Log: o.Log, Budget: s.budget, Flash: s.flash, Scheduler: s.guesses,
 	})
 	if err != nil {
 		s.abandon()
@@ -94,6 +95,7 @@ func Start(ctx context.Context, o Options) (*Service, error) {
 // open starts everything but the kernel's side.
 func open(ctx context.Context, o Options) (_ *Service, err error) {
 	s := &Service{opts: o, budget: budget.New(o.RAMSize, o.FlashSize), started: time.Now()}
+	s.guesses = guess.New(guess.Options{Mode: o.Prefetch, Bandwidth: o.MaxBandwidth, Budget: s.budget})
 	s.close = sync.OnceValue(func() (err error) {
 		for _, closer := range slices.Backward(s.closers) {
 			err = errors.Join(err, closer())
@@ -141,7 +143,8 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 	}
 	s.cache, err = blockcache.New(blockcache.Options{
 		Source: o.Source, Name: name, Flash: s.flash, Shared: s.shared, BlockSize: int(o.BlockSize),
-		RAMSize: o.RAMSize, RAMPolicy: o.RAMPolicy, Staging: stagingSize(codec, s.shared != nil), Codec: codec, Trace: o.Trace, Log: o.Log, Grew: s.limitHeap,
+		RAMSize: o.RAMSize, RAMPolicy: o.RAMPolicy, Codec: codec, Trace: o.Trace, Log: o.Log,
+		Budget: s.budget, Scheduler: s.guesses, Resident: o.resident,
 	})
 	if err != nil {
 		return nil, err
@@ -172,7 +175,7 @@ func (s *Service) Stats() stats.Snapshot {
 		MountPoint: s.opts.MountPoint, UptimeSeconds: time.Since(s.started).Seconds(),
 		Source: stats.Source{
 			Name: s.opts.SourceName, Reachable: !h.Down && h.Silence < meta.StaleAfter,
-			Requests: h.Requests, Bytes: h.Bytes, Errors: h.Errors, Answers: h.Answers,
+			Requests: h.Requests, Bytes: h.Bytes, Errors: h.Errors, SecondRequests: h.SecondRequests, Answers: h.Answers,
 			LatencySeconds: h.Latency.Seconds() / float64(max(h.Answers, 1)),
 		},
 		Process: stats.Process{PID: os.Getpid(), Goroutines: runtime.NumGoroutine(), Inodes: s.mount.Inodes()},

@@ -1,6 +1,7 @@
 package service
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,9 +13,6 @@ import (
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/internal/meta"
 )
-
-// warmers is enough for small files; for large ones the staging area is the limit.
-const warmers = 64
 
 // Progress holds the running totals of a Warm. Path and Err are set when a file has failed.
 type Progress struct {
@@ -40,7 +38,7 @@ func (s *Service) Warm(ctx context.Context, paths []string, progress func(Progre
 		return errors.New("this mount has no flash tier to warm: mount it with a --flash-size above 0")
 	}
 	w := &warming{report: progress}
-	w.steps.SetLimit(warmers)
+	w.steps.SetLimit(s.budget.SourceRequests / 2) // for small files; for large ones staging is the limit
 	for _, top := range paths {
 		// The visitor reports each failure itself, and only ctx can stop it.
 		_ = s.walk(ctx, top, func(path string, e meta.Entry, err error) error {
@@ -53,8 +51,7 @@ func (s *Service) Warm(ctx context.Context, paths []string, progress func(Progre
 		})
 	}
 	_ = w.steps.Wait() // the steps return nil
-	s.flash.Sync()
-	if err := ctx.Err(); err != nil || w.failures == 0 {
+	if err := cmp.Or(s.flash.Flush(), ctx.Err()); err != nil || w.failures == 0 {
 		return err
 	}
 	return fmt.Errorf("%d of the paths could not be warmed", w.failures)

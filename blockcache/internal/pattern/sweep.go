@@ -1,0 +1,76 @@
+package pattern
+
+const (
+	// minSweep is how much must have come from the source before the rest of a file is fetched.
+	minSweep = 16 << 20
+	// longRun is the mean length from which runs are tensors or tiles, and not records.
+	longRun = 4 << 20
+	// sweepSteps bounds the work of one read, which may pass over much that is cached.
+	sweepSteps = 64
+)
+
+// A sweep fetches the rest of a file that is being consumed in any order, from
+// where the reader is to the end and then from the start.
+type sweep struct {
+	fresh    int64 // bytes read that came from the source
+	furthest int64 // of the starts of runs
+	returns  int64 // runs that began far before that
+
+	on          bool
+	from, ahead int64 // the block at which it began, and how many it has passed on since
+}
+
+// jumped is told of each new run.
+func (s *sweep) jumped(f *File, offset int64) {
+	if s.furthest = max(s.furthest, offset); offset < s.furthest-f.size/8 {
+		s.returns++
+	}
+	switch {
+	case s.fresh < minSweep:
+	case fillsGaps(&f.history):
+		s.on = true
+	case f.stride.period != 0: // it leaves the same gaps again and again
+	case s.fresh >= f.size/2:
+		s.on = true
+	case s.returns >= f.history.count/3+2: // it is all over the file, where a table is read from front to back
+		s.on = s.on || s.fresh >= f.size/4 || s.fresh >= f.size/8 && s.fresh >= longRun*f.history.count
+	}
+}
+
+// fillsGaps reports whether the last few runs have, between them and out of
+// order, read most of a long stretch.
+func fillsGaps(h *history) bool {
+	all, back := *h.ago(0), false
+	for n := 1; n < min(len(h.runs), 16); n++ {
+		r := h.ago(n)
+		all = run{min(all.start, r.start), max(all.end, r.end), all.read + r.read}
+		back = back || h.gap(n-1) < 0
+		if n >= 2 && back && all.length() >= minSweep && all.read >= all.length()/2 {
+			return true
+		}
+	}
+	return false
+}
+
+func (s *sweep) guess(f *File, r Read, limits Limits, to Fetcher) {
+	if !s.on {
+		return
+	}
+	blocks, at := f.blocksIn(f.size), r.Offset/f.block
+	behind := (at - s.from + blocks) % blocks // the reader's place in the sweep
+	if behind >= s.ahead {
+		if behind = 0; r.Missed || s.ahead == 0 {
+			s.from, s.ahead = at, 0
+		}
+	}
+	// What flash has no room for has to wait in memory, so it must be read soon.
+	goal := min(behind+(limits.Room+limits.Reach/2)/f.block, blocks)
+	for steps := 0; s.ahead < goal && steps < sweepSteps; steps++ {
+		first := (s.from + s.ahead) % blocks
+		end := min(first+f.blocksIn(MaxRange), blocks)
+		if !to.Fetch(first, end, Later) {
+			return
+		}
+		s.ahead += end - first
+	}
+}

@@ -1,0 +1,222 @@
+package blockcache
+
+import (
+	"bytes"
+	"encoding/hex"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/emberfs/emberfs/internal/digest"
+	"github.com/emberfs/emberfs/internal/doubles/disktest"
+	"github.com/emberfs/emberfs/internal/doubles/sourcetest"
+	"github.com/emberfs/emberfs/internal/frame"
+	"github.com/emberfs/emberfs/internal/guess"
+	"github.com/emberfs/emberfs/policy"
+)
+
+func (r *rig) cached(f testFile) (ram, flash int64) {
+	ram, flash, err := f.Cached(r.t.Context())
+	r.must(err)
+	return ram, flash
+}
+
+func TestGuessesDisplaceNothingUntilTheyAreRead(t *testing.T) {
+	r := newRig(t, 4*mib, 16*mib)
+	used, guessed := r.put("used", sourcetest.Noise(1, 4*mib)), r.put("guessed", sourcetest.Noise(2, 4*mib))
+	r.scan(r.put("filler", sourcetest.Noise(3, 20*mib)), 0, 20*mib, mib)
+	r.scan(used, 0, len(used.data), mib)
+	before := r.settle()
+
+	guessed.Prefetch()
+	r.land()
+	if ram, flash := r.cached(guessed); ram > 0 || flash > mib || r.source.Counts().Bytes != 28*mib {
+		t.Errorf("%d bytes of the guess in RAM and %d on flash, with %d fetched in all", ram, flash, r.source.Counts().Bytes)
+	}
+	r.scan(guessed, 0, 2*mib, mib)
+	after := r.settle()
+	if _, flash := r.cached(guessed); flash != 2*mib || r.source.Counts().Bytes != 28*mib {
+		t.Errorf("%d bytes on flash once half has been read, with %d fetched in all", flash, r.source.Counts().Bytes)
+	}
+	got := [3]int64{
+		after.Prefetch.GuessedBytes - before.Prefetch.GuessedBytes, after.Prefetch.ReadBytes - before.Prefetch.ReadBytes,
+		after.RAM.Hits + after.Flash.Hits - before.RAM.Hits - before.Flash.Hits,
+	}
+	if got != [3]int64{4 * mib, 2 * mib, 0} {
+		t.Errorf("bytes guessed, bytes of them read, and hits: %v", got)
+	}
+}
+
+func TestFirstReadOfAGuessOnFlashIsNoHit(t *testing.T) {
+	r := newRig(t, 0, 64*mib)
+	f := r.put("f", sourcetest.Noise(1, blockSize))
+	r.opts.Scheduler.Earn(mib, false)
+	f.Guess(0, guess.Kind{Bulk: true})
+	r.settle()
+	r.uses = newUses(r.opts.Budget) // as after many other blocks
+	for hits := range int64(2) {
+		r.must(f.check(t.Context(), 0, blockSize))
+		if s := r.settle(); s.Flash.Hits != hits || s.Prefetch.ReadBytes != blockSize {
+			t.Errorf("read %d: %d hits, and %d guessed bytes read", hits+1, s.Flash.Hits, s.Prefetch.ReadBytes)
+		}
+	}
+}
+
+// With RAM, that has the hot blocks throughout, and flash serves no read of them.
+func TestBothPoliciesHearOfHits(t *testing.T) {
+	for _, ramSize := range []int64{0, 6 * mib} {
+		r := newRig(t, ramSize, 24*mib)
+		hot := r.put("hot", sourcetest.Noise(1, 2*mib))
+		for round := range 12 {
+			for range 3 {
+				r.scan(hot, 0, len(hot.data), mib)
+				r.settle()
+			}
+			r.scan(r.put(fmt.Sprint(round), sourcetest.Noise(round, 4*mib)), 0, 4*mib, mib)
+			r.settle()
+		}
+		if ram, flash := r.cached(hot); ram != min(ramSize, 2*mib) || flash != 2*mib || r.source.Counts().Bytes != 50*mib {
+			t.Errorf("RAM %d: %d hot bytes in RAM and %d on flash, with %d fetched", ramSize, ram, flash, r.source.Counts().Bytes)
+		}
+	}
+}
+
+// withoutFinishers does some work while the mount's codec is busy elsewhere.
+func (r *rig) withoutFinishers(work func()) {
+	var taken []*frame.Packer
+	for range cap(r.packing.finishers) {
+		taken = append(taken, <-r.packing.finishers)
+	}
+	var worker sync.WaitGroup
+	worker.Go(work)
+	sourcetest.Eventually(r.t, "keeping is hurried", func() bool {
+		r.clock.Advance(packPatience)
+		return r.hurried()
+	})
+	worker.Wait()
+	r.land()
+	for _, p := range taken {
+		r.packing.finishers <- p
+	}
+}
+
+func TestABusyCodecHoldsUpNoReaderAndTheCacheEndsUpAsCompact(t *testing.T) {
+	for _, c := range []struct {
+		codec     frame.Codec
+		flashSize int64
+		restart   bool
+	}{{frame.S2, 256 * mib, false}, {frame.S2, 20 * mib, false}, {frame.Zstd, 256 * mib, true}, {frame.Zstd, 20 * mib, false}} {
+		t.Run(fmt.Sprint(c), func(t *testing.T) {
+			r := newRig(t, 0, c.flashSize, func(o *Options) { o.Codec = c.codec })
+			f := r.put("f", sourcetest.Text(1, 32*mib)) // more than staging holds
+			r.withoutFinishers(func() { r.scan(f, 0, len(f.data), mib) })
+			if c.restart {
+				r.restart()
+				f.cache = r.Cache
+			}
+			packer, want := frame.Packer{Codec: c.codec}, 0
+			for i := range f.blocksIn(f.size) {
+				want += len(packer.Pack(f.block(i), f.data[i*blockSize:][:blockSize]))
+			}
+			r.eventually("all is packed", func() bool {
+				stored := 0
+				for i := range f.blocksIn(f.size) {
+					size, _ := r.opts.Flash.Size(f.block(i).Key)
+					stored += size
+				}
+				return stored == want
+			})
+			r.settle()
+			if r.scan(f, 0, len(f.data), mib); r.source.Counts().Bytes != len(f.data) {
+				t.Errorf("%d bytes fetched", r.source.Counts().Bytes)
+			}
+		})
+	}
+}
+
+func TestSavedDraftsKeepTheirFormat(t *testing.T) {
+	r := newRig(t, 0, 16*mib)
+	r.packing.hurryUntil.Store(new(r.clock.Now().Add(time.Hour)))
+	golden, _ := hex.DecodeString("0100000000000000" + "0200000000000000" + "00400000" + "02000000" + "02")
+	block := frame.Block{Key: digest.Of("drafts 1", ""), Length: 64 << 10}
+	r.opts.Flash.Put(block.Key, block.Raw(append(golden, make([]byte, block.Length-len(golden))...))...)
+	r.loadDrafts()
+	var got []frame.Block
+	sourcetest.Eventually(t, "the drafts are loaded", func() bool { got = r.drafts.take(rough, 2); return got != nil })
+	if want := []frame.Block{{Key: policy.Key{Hi: 1, Lo: 2}, Length: 16 * kib}, {Key: policy.Key{Hi: 1, Lo: 3}, Length: 16 * kib}}; !slices.Equal(got, want) {
+		t.Errorf("got %v", got)
+	}
+}
+
+// The disk wakes up only after other blocks have had every chance to get the stuck read's buffer.
+func TestStuckReadSpoilsNoOtherBlock(t *testing.T) {
+	for _, length := range []int{blockSize, mib} { // by frames, and by flights
+		t.Run(fmt.Sprint(length), func(t *testing.T) {
+			t.Parallel()
+			r := newRig(t, 0, 64*mib)
+			f := r.put("f", sourcetest.Noise(1, length))
+			r.scan(f, 0, length, length)
+			r.settle()
+			r.disk.Set(disktest.Stalled)
+			r.scan(f, 0, length, length)
+			r.settle()
+			r.scratch.clear()
+			var canaries [][]byte
+			for range 64 {
+				b := r.arena.Get(blockSize / 4)
+				defer b.Free()
+				clear(b.Bytes)
+				canaries = append(canaries, b.Bytes)
+			}
+			r.disk.Set(disktest.Healthy)
+			sourcetest.Eventually(t, "the stuck read is over", func() bool { return r.diskReads.Load() > 0 })
+			if slices.ContainsFunc(canaries, func(b []byte) bool { return bytes.Count(b, []byte{0}) < len(b) }) {
+				t.Error("the stuck read wrote to memory that had been given out again")
+			}
+		})
+	}
+}
+
+func TestAnyMixOfCallsGivesTheRightBytesAndKeepsTheAccounts(t *testing.T) {
+	for seed := range uint64(4) {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			r := newRig(t, int64(seed%2)*6*mib, int64(seed/2)*12*mib)
+			files := []testFile{
+				r.put("noise", sourcetest.Noise(1, 14*mib+5)), r.put("text", sourcetest.Text(2, 14*mib-5)),
+				r.put("short", sourcetest.Text(3, 300*kib)), r.put("tiny", sourcetest.Noise(4, 10)),
+			}
+			var done atomic.Int32
+			for caller := range uint64(4) {
+				go func() {
+					defer done.Add(1)
+					random, ctx := rand.New(rand.NewPCG(seed, caller)), &rescuer{Context: t.Context(), called: make(chan struct{})}
+					for range 40 {
+						f := files[random.IntN(len(files))]
+						switch at, n := random.IntN(len(f.data)), 1+random.IntN(1<<(8+random.IntN(13))); random.IntN(10) {
+						case 0:
+							f.Evict()
+						case 1:
+							f.Guess(0, guess.Kind{Bulk: at%2 == 0})
+						case 2:
+							_, _ = f.Warm(ctx, int64(at)/f.WarmStep()*f.WarmStep()) // it fails without flash, or beside an Evict
+						case 3:
+							r.packing.hurryUntil.Store(new(r.clock.Now().Add(hurryFor)))
+						default:
+							for i := range random.IntN(8) {
+								if err := f.check(ctx, at+i*n, n); err != nil {
+									t.Error(err)
+								}
+							}
+						}
+						r.checkAccounts()
+					}
+				}()
+			}
+			r.eventually("the callers are done", func() bool { return done.Load() == 4 })
+		})
+	}
+}
