@@ -119,6 +119,29 @@ func TestRAMFollowsWorkingSet(t *testing.T) {
 	}
 }
 
+// The clock's hand halves only what it passes. The epochs age everything else.
+func TestCLFUSHitsAge(t *testing.T) {
+	c := newTestRAM(t, "clfus", 100_000).(*clfus)
+	loop(c, 1, 100, 20)
+	e := c.Find(Key{1, 99})
+	if c.hits(e) != clfusMaxHits {
+		t.Fatalf("a popular block has %d hits", c.hits(e))
+	}
+	for epoch := 1; epoch <= 4; epoch++ {
+		for range c.cached.len + 1 {
+			c.tick()
+		}
+		if got, want := c.hits(e), uint32(clfusMaxHits>>epoch); got != want {
+			t.Fatalf("after %d epochs it has %d hits; want %d", epoch, got, want)
+		}
+	}
+	before := c.epoch
+	loop(c, 2, 150, 10)
+	if c.epoch == before {
+		t.Error("challenges ended no epoch")
+	}
+}
+
 // The tier passes stored sizes, so a block that compresses well is a small one here.
 func TestCLFUSPrefersSmallEntries(t *testing.T) {
 	ram, random := newTestRAM(t, "clfus", 64<<20), rand.New(rand.NewPCG(1, 2))
