@@ -21,13 +21,14 @@ gzip or zstd, and - is standard input. 'emberfs mount --trace FILE' records one.
 Without --size or --objects, sizes rise from a 128th of the working set to all of it.
 
 Policies of the RAM tier:    clfus, s3fifo
-Policies of the flash tier:  ripq-slru-L, ripq-gdsf-L, s3fifo-flash (L is 1 to 8)
+Policies of the flash tier:  ripq-reuse, ripq-slru-L, ripq-gdsf-L, s3fifo-flash (L is 1 to 8)
+Flash with no flags:         default, which is ripq-reuse with --admission
 Exact, for comparison:       lru, belady, slru-L, gdsf-L
 
 Examples:
   emberfs simulate --plot curves.svg job.trace
   emberfs simulate --policy clfus,s3fifo --size 256MiB,1GiB job.trace
-  emberfs simulate --policy ripq-slru-3 --admission --size 25%,50% job.trace`
+  emberfs simulate --policy default --size 25%,50% job.trace`
 
 func simulateCommand() *cli.Command {
 	return &cli.Command{
@@ -39,7 +40,7 @@ func simulateCommand() *cli.Command {
 			&cli.StringSliceFlag{Name: "policy", Usage: "a `LIST` of policies, with commas", DefaultText: strings.Join(simulatedByDefault, ",")},
 			&cli.StringSliceFlag{Name: "size", Usage: "a `LIST` of cache sizes, such as 512MiB,10G or 25% of the working set"},
 			&cli.StringSliceFlag{Name: "objects", Usage: "a `LIST` of cache sizes in objects; the trace's sizes are ignored"},
-			&cli.BoolFlag{Name: "admission", Usage: "put the admission filter before the flash policies, as mount does"},
+			&cli.BoolFlag{Name: "admission", Usage: "let the flash policies refuse blocks, as mount does"},
 			&cli.StringFlag{Name: "segments", Value: strconv.Itoa(sim.DefaultSegments), Usage: "the `NUMBER` of segments in a flash cache"},
 			&cli.BoolFlag{Name: "json", Usage: "print JSON instead of a table"},
 			&cli.StringFlag{Name: "plot", Usage: "also draw the miss-ratio curves in `FILE`.svg", TakesFile: true},
@@ -48,7 +49,7 @@ func simulateCommand() *cli.Command {
 	}
 }
 
-var simulatedByDefault = []string{"clfus", "s3fifo", "ripq-slru-3", "ripq-gdsf-3", "s3fifo-flash", "lru"}
+var simulatedByDefault = []string{"clfus", "s3fifo", "default", "ripq-slru-3", "ripq-gdsf-3", "s3fifo-flash", "lru"}
 
 func simulate(c *cli.Context) error {
 	if c.NArg() != 1 {

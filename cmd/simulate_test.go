@@ -2,10 +2,13 @@ package cmd
 
 import (
 	"encoding/json"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/urfave/cli/v2"
 )
 
 func runSimulate(t *testing.T, trace string, flags ...string) (stdout, stderr string, status int) {
@@ -78,5 +81,28 @@ func TestSimulateRefusals(t *testing.T) {
 		if status == 0 || stdout != "" || !strings.Contains(stderr, want) || strings.Count(stderr, "\n") != 1 {
 			t.Errorf("%s: status %d, %q; want %q", flags, status, stderr, want)
 		}
+	}
+}
+
+func TestSimulatedDefaultIsWhatAMountRuns(t *testing.T) {
+	var trace strings.Builder
+	for i := range 5000 {
+		fmt.Fprintln(&trace, i%1000)
+	}
+	run := func(flags ...string) string {
+		stdout, _, _ := runSimulate(t, trace.String(), append(flags, "--json", "--objects=500")...)
+		_, figures, _ := strings.Cut(stdout, "capacity")
+		return figures
+	}
+	defaults := map[string]string{}
+	for _, flag := range mountFlags() {
+		if f, ok := flag.(*cli.StringFlag); ok {
+			defaults[f.Name] = f.Value
+		}
+	}
+	name := defaults["flash-policy"]
+	got, want := run("--policy=default"), run("--policy="+name, "--admission")
+	if got != want || got == run("--policy="+name) || defaults["flash-admission"] != "on" {
+		t.Errorf("default gives %s, and %s with admission %s", got, name, want)
 	}
 }

@@ -111,22 +111,22 @@ func (a *admission) sampleIdle(x *index) uint32 {
 }
 
 // inserted stamps a new resident and reports whether it is returning.
-func (a *admission) inserted(rec *record) bool {
+func (a *admission) inserted(rec record) bool {
 	last, seen := a.absent.take(rec.key)
 	returning := seen && a.recent.remove(last, int64(rec.size))
 	a.touch(rec)
 	return returning
 }
 
-func (a *admission) hit(rec *record) {
+func (a *admission) hit(rec record) {
 	a.reused(rec.lastUse(), rec.size, true)
 	a.touch(rec)
 }
 
-func (a *admission) touch(rec *record) { rec.setUse(a.recent.add(int64(rec.size))) }
+func (a *admission) touch(rec record) { rec.setUse(a.recent.add(int64(rec.size))) }
 
-func (a *admission) forget(rec *record) { a.recent.remove(rec.lastUse(), int64(rec.size)) }
+func (a *admission) forget(rec record) { a.recent.remove(rec.lastUse(), int64(rec.size)) }
 
-func (a *admission) evicted(rec *record) {
+func (a *admission) evicted(rec record) {
 	a.absent.put(rec.key, rec.lastUse(), &a.recent, admissionMemory)
 }

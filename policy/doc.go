@@ -5,5 +5,5 @@
 //
 // [RAM] orders single objects, by CLFUS or S3-FIFO. [Queue] orders objects that
 // are written in segments and can only be reclaimed a segment at a time, by RIPQ
-// (with SLRU or GDSF on top) or S3-FIFO.
+// (with the reuse rule, SLRU or GDSF on top) or S3-FIFO.
 package policy

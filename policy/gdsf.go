@@ -23,13 +23,13 @@ func newGDSF(q *Queue, maxUses int) *gdsf {
 }
 
 // enter sets an object's uses and absolute priority, and returns the relative one.
-func (g *gdsf) enter(rec *record, uses int) float64 {
+func (g *gdsf) enter(rec record, uses int) float64 {
 	rec.setHits(min(uses, g.maxUses))
 	rec.priority = float32(g.lowest + float64(rec.hits())/float64(max(1, rec.size)))
 	return g.histogram.add(rec.priority, int64(rec.size))
 }
 
-func (g *gdsf) insert(rec *record, returning bool) *section {
+func (g *gdsf) insert(rec record, returning bool) *section {
 	g.rebalance(true)
 	g.age()
 	if returning {
@@ -45,16 +45,16 @@ func (g *gdsf) insert(rec *record, returning bool) *section {
 	return g.sectionAt(p)
 }
 
-func (g *gdsf) hit(rec *record) {
+func (g *gdsf) hit(rec record) {
 	g.age()
 	g.forget(rec)
 	g.increase(rec, g.enter(rec, rec.hits()+1))
 	g.afterHit(rec)
 }
 
-func (g *gdsf) forget(rec *record) { g.histogram.remove(rec.priority, int64(rec.size)) }
+func (g *gdsf) forget(rec record) { g.histogram.remove(rec.priority, int64(rec.size)) }
 
-func (g *gdsf) survives(rec *record) bool {
+func (g *gdsf) survives(rec record) bool {
 	if g.ripq.survives(rec) {
 		return true
 	}
@@ -93,7 +93,7 @@ func (g *gdsf) rebase() {
 // class is unknown: a high place may be owed to a small size, and Rank has the uses.
 func (g *gdsf) class(*section) uint8 { return 0 }
 
-func (g *gdsf) rank(rec *record) uint8 {
+func (g *gdsf) rank(rec record) uint8 {
 	if rec.hits() < 2 {
 		return 0
 	}
@@ -102,7 +102,7 @@ func (g *gdsf) rank(rec *record) uint8 {
 
 func (g *gdsf) restoreSegment(uint8) *section { return g.q.sections[0] }
 
-func (g *gdsf) restoreObject(rec *record, class, rank uint8) {
+func (g *gdsf) restoreObject(rec record, class, rank uint8) {
 	uses := max(1, fromByte(rank, g.maxUses))
 	if fromByte(class, 3) == 3 {
 		uses = g.maxUses // only hits take an object to SLRU's top

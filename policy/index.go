@@ -1,34 +1,50 @@
 package policy
 
+import "slices"
+
 // A ref is the number of a record in the index; 0 is none.
 type ref uint32
 
-// A record is all that a Queue knows of one object, in 48 bytes without pointers.
+// A record is all that a Queue knows of one object. Its parts hold no pointers.
 type record struct {
+	*basics
+	*standing
+}
+
+// basics are the 40 bytes that every policy needs.
+type basics struct {
 	key          Key
 	offset, size uint32
 	home         segmentRef // the real segment; 0 if the record is free
-	virtual      segmentRef // RIPQ: where its priority has been raised to, or 0
 	prev, next   ref        // the objects of home, in offset order
-	priority     float32    // GDSF: the absolute priority
 	state        uint32     // hits in the low four bits, the stamp of the last use above
 }
 
-func (r *record) hits() int        { return int(r.state & 15) }
-func (r *record) setHits(n int)    { r.state = r.state&^15 | uint32(n) }
-func (r *record) lastUse() stamp   { return stamp(r.state >> 4) }
-func (r *record) setUse(now stamp) { r.state = r.state&15 | uint32(now)<<4 }
+// A standing is the 8 bytes that only SLRU and GDSF need.
+type standing struct {
+	virtual  segmentRef // where its priority has been raised to, or 0
+	priority float32    // GDSF: the absolute priority
+}
+
+func (b *basics) hits() int        { return int(b.state & 15) }
+func (b *basics) setHits(n int)    { b.state = b.state&^15 | uint32(n) }
+func (b *basics) lastUse() stamp   { return stamp(b.state >> 4) }
+func (b *basics) setUse(now stamp) { b.state = b.state&15 | uint32(now)<<4 }
 
 const (
 	chunkRecords = 512
-	indexShards  = 16
+	indexShards  = 1024
 )
 
 // An index finds records by key. Records lie in chunks that never move. The hash
-// table is in shards that grow by a quarter, one at a time, so that it takes 10
-// to 12.5 bytes an object and growing never holds two copies of much.
+// table is in shards that grow by an eighth, one at a time, so that it takes 7.5
+// to 9 bytes an object and growing never holds two copies of much.
 type index struct {
-	chunks []*[chunkRecords]record
+	basics    []*[chunkRecords]basics
+	standings []*[chunkRecords]standing // empty unless ranked
+	ranked    bool
+	unranked  standing // stands in for all of them otherwise, and stays zero
+
 	last   ref // the highest ever handed out
 	free   ref // linked through next
 	len    int
@@ -41,54 +57,63 @@ type shard struct {
 	len   int
 }
 
-type slot struct {
-	hash uint32
-	ref  ref
+// A slot has its ref in halves, so that it takes six bytes.
+type slot struct{ hash, low, high uint16 }
+
+func (s slot) ref() ref { return ref(s.high)<<16 | ref(s.low) }
+
+func (x *index) at(r ref) record {
+	rec := record{&x.basics[r/chunkRecords][r%chunkRecords], &x.unranked}
+	if x.ranked {
+		rec.standing = &x.standings[r/chunkRecords][r%chunkRecords]
+	}
+	return rec
 }
 
-func (x *index) at(r ref) *record { return &x.chunks[r/chunkRecords][r%chunkRecords] }
-
-func (x *index) shardOf(key Key) (*shard, uint32) {
+func (x *index) shardOf(key Key) (*shard, uint16) {
 	hash := key.hash()
-	return &x.shards[hash%indexShards], uint32(hash >> 32)
+	return &x.shards[hash%indexShards], uint16(hash >> 48)
 }
 
-// find returns the key's record, or 0 and nil.
-func (x *index) find(key Key) (ref, *record) {
+// find returns the key's record, or the ref 0.
+func (x *index) find(key Key) (ref, record) {
 	s, hash := x.shardOf(key)
 	if s.len == 0 {
-		return 0, nil
+		return 0, record{}
 	}
-	for i := spread(hash, len(s.slots)); s.slots[i].ref != 0; i = s.after(i) {
+	for i := s.start(hash); s.slots[i].ref() != 0; i = s.after(i) {
 		if s.slots[i].hash == hash {
-			if rec := x.at(s.slots[i].ref); rec.key == key {
-				return s.slots[i].ref, rec
+			if rec := x.at(s.slots[i].ref()); rec.key == key {
+				return s.slots[i].ref(), rec
 			}
 		}
 	}
-	return 0, nil
+	return 0, record{}
 }
 
 // add returns a blank record for a key that is absent.
-func (x *index) add(key Key) (ref, *record) {
+func (x *index) add(key Key) (ref, record) {
 	r := x.free
 	if r != 0 {
 		x.free = x.at(r).next
 	} else {
 		x.last++
 		r = x.last
-		if int(r/chunkRecords) == len(x.chunks) {
-			x.chunks = append(x.chunks, new([chunkRecords]record))
+		if int(r/chunkRecords) == len(x.basics) {
+			x.basics = append(x.basics, new([chunkRecords]basics))
+			if x.ranked {
+				x.standings = append(x.standings, new([chunkRecords]standing))
+			}
 		}
 	}
 	rec := x.at(r)
-	*rec = record{key: key}
+	*rec.basics, *rec.standing = basics{key: key}, standing{}
 
 	s, hash := x.shardOf(key)
 	if s.len >= len(s.slots)*4/5 {
 		s.grow()
 	}
-	s.place(slot{hash, r})
+	s.place(slot{hash, uint16(r), uint16(r >> 16)})
 	s.len++
 	x.len++
 	return r, rec
@@ -97,22 +122,24 @@ func (x *index) add(key Key) (ref, *record) {
 func (x *index) remove(r ref) {
 	rec := x.at(r)
 	s, hash := x.shardOf(rec.key)
-	hole := spread(hash, len(s.slots))
-	for s.slots[hole].ref != r {
+	hole := s.start(hash)
+	for s.slots[hole].ref() != r {
 		hole = s.after(hole)
 	}
 	// Pull back each later slot of the run whose probe passes over the hole.
-	for i := s.after(hole); s.slots[i].ref != 0; i = s.after(i) {
-		if s.distance(spread(s.slots[i].hash, len(s.slots)), i) >= s.distance(hole, i) {
+	for i := s.after(hole); s.slots[i].ref() != 0; i = s.after(i) {
+		if s.distance(s.start(s.slots[i].hash), i) >= s.distance(hole, i) {
 			s.slots[hole], hole = s.slots[i], i
 		}
 	}
 	s.slots[hole] = slot{}
 	s.len--
 	x.len--
-	*rec = record{next: x.free}
+	*rec.basics = basics{next: x.free}
 	x.free = r
 }
+
+func (s *shard) start(hash uint16) int { return spread(uint32(hash)<<16, len(s.slots)) }
 
 func (s *shard) after(i int) int {
 	if i+1 == len(s.slots) {
@@ -129,8 +156,8 @@ func (s *shard) distance(from, to int) int {
 }
 
 func (s *shard) place(added slot) {
-	i := spread(added.hash, len(s.slots))
-	for s.slots[i].ref != 0 {
+	i := s.start(added.hash)
+	for s.slots[i].ref() != 0 {
 		i = s.after(i)
 	}
 	s.slots[i] = added
@@ -138,9 +165,10 @@ func (s *shard) place(added slot) {
 
 func (s *shard) grow() {
 	old := s.slots
-	s.slots = make([]slot, len(old)+len(old)/4+8)
+	s.slots = slices.Grow([]slot(nil), len(old)+len(old)/8+4)
+	s.slots = s.slots[:cap(s.slots)] // the allocator rounds up
 	for _, moved := range old {
-		if moved.ref != 0 {
+		if moved.ref() != 0 {
 			s.place(moved)
 		}
 	}

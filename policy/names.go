@@ -6,6 +6,9 @@ import (
 	"strings"
 )
 
+// DefaultFlashPolicy is the flash policy that the name "default" stands for.
+const DefaultFlashPolicy = "ripq-reuse"
+
 // maxLevels bounds the L of SLRU-L and GDSF-L: RIPQ cannot tell more levels
 // apart than it has sections.
 const maxLevels = targetSections
@@ -28,7 +31,10 @@ func normalize(name string) string {
 
 func parseFlashPolicy(name string) (family string, levels int, err error) {
 	clean := normalize(name)
-	if clean == "s3fifo" {
+	switch clean {
+	case "default", DefaultFlashPolicy:
+		return DefaultFlashPolicy, 0, nil
+	case "s3fifo":
 		return clean, 0, nil
 	}
 	for _, family := range []string{"ripq-slru", "ripq-gdsf"} {
@@ -38,5 +44,5 @@ func parseFlashPolicy(name string) (family string, levels int, err error) {
 			}
 		}
 	}
-	return "", 0, fmt.Errorf("unknown flash policy %q: use s3fifo, ripq-slru-L or ripq-gdsf-L with L from 1 to %d, such as ripq-slru-3", name, maxLevels)
+	return "", 0, fmt.Errorf("unknown flash policy %q: use ripq-reuse, s3fifo, ripq-slru-L or ripq-gdsf-L with L from 1 to %d, such as ripq-slru-3", name, maxLevels)
 }

@@ -8,10 +8,10 @@ import (
 // This file moves records between segments and keeps the accounts. An object's
 // bytes weigh on its virtual segment if it has one, and on its real one if not.
 
-func (q *Queue) home(rec *record) *segment { return q.segments.all[rec.home] }
+func (q *Queue) home(rec record) *segment { return q.segments.all[rec.home] }
 
 // position returns the segment that the object weighs on.
-func (q *Queue) position(rec *record) *segment {
+func (q *Queue) position(rec record) *segment {
 	return q.segments.all[cmp.Or(rec.virtual, rec.home)]
 }
 
@@ -74,7 +74,7 @@ func (q *Queue) link(seg *segment, r ref) {
 	seg.addWeight(int64(rec.size))
 }
 
-func (q *Queue) unlink(rec *record) {
+func (q *Queue) unlink(rec record) {
 	q.clearVirtual(rec)
 	seg := q.home(rec)
 	if seg.unjudged != 0 && q.index.at(seg.unjudged) == rec {
@@ -94,7 +94,7 @@ func (q *Queue) unlink(rec *record) {
 }
 
 // setVirtual points an object at the section's active virtual segment.
-func (q *Queue) setVirtual(rec *record, sec *section) {
+func (q *Queue) setVirtual(rec record, sec *section) {
 	if sec.virtual != nil && sec.virtual.ref == rec.virtual {
 		return
 	}
@@ -115,7 +115,7 @@ func (q *Queue) setVirtual(rec *record, sec *section) {
 	}
 }
 
-func (q *Queue) clearVirtual(rec *record) {
+func (q *Queue) clearVirtual(rec record) {
 	if rec.virtual == 0 {
 		return
 	}

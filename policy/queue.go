@@ -33,14 +33,14 @@ type Segment struct {
 
 // QueueOptions configure [NewQueue].
 type QueueOptions struct {
-	// Policy is "ripq-slru-L", "ripq-gdsf-L" or "s3fifo".
+	// Policy is "ripq-reuse" (or "default"), "ripq-slru-L", "ripq-gdsf-L" or "s3fifo".
 	Policy string
 	// Capacity is the value near which the caller keeps [Queue.Used].
 	Capacity int64
 	// SegmentSize is the length at which a segment is sealed. Together with the
 	// largest object it must stay under 4 GiB.
 	SegmentSize int64
-	// Admission turns on the filter behind [Queue.Admit].
+	// Admission lets [Queue.Admit] refuse.
 	Admission bool
 	// FirstSegment is the lowest id to hand out.
 	FirstSegment SegmentID
@@ -63,7 +63,7 @@ type Queue struct {
 	byID     map[SegmentID]*segment
 	sections []*section // tail first; the order keeps them
 	order    order
-	filter   *admission  // nil if off
+	filter   *admission  // nil if off, or if the order is a gate
 	emptied  []SegmentID // sealed segments that Remove left without objects
 	nextID   SegmentID
 
@@ -78,21 +78,27 @@ type Queue struct {
 type order interface {
 	// insert returns the section for a new object. A returning one is known by
 	// the admission filter to be in use.
-	insert(rec *record, returning bool) *section
-	hit(rec *record)
+	insert(rec record, returning bool) *section
+	hit(rec record)
 	// victim returns the segment to reclaim, or nil if there is none.
 	victim() *segment
 	// survives judges an object of a retired segment.
-	survives(rec *record) bool
+	survives(rec record) bool
 	// reinsert returns the section for a survivor.
-	reinsert(rec *record) *section
+	reinsert(rec record) *section
 	// forget is called for every object that leaves the index.
-	forget(rec *record)
+	forget(rec record)
 
 	class(s *section) uint8
-	rank(rec *record) uint8
+	rank(rec record) uint8
 	restoreSegment(class uint8) *section
-	restoreObject(rec *record, class, rank uint8)
+	restoreObject(rec record, class, rank uint8)
+}
+
+// A gate is an order that judges misses itself, with no filter before it.
+type gate interface {
+	// admit may refuse only if mayRefuse is set.
+	admit(key Key, size uint32, mayRefuse bool) bool
 }
 
 // NewQueue returns an empty queue.
@@ -114,10 +120,13 @@ func NewQueue(o QueueOptions) (*Queue, error) {
 		nextID:   max(1, o.FirstSegment),
 	}
 	switch family {
+	case DefaultFlashPolicy:
+		q.order = newReuse(q)
+		return q, nil
 	case "ripq-slru":
-		q.order = newSLRU(q, levels)
+		q.order, q.index.ranked = newSLRU(q, levels), true
 	case "ripq-gdsf":
-		q.order = newGDSF(q, levels)
+		q.order, q.index.ranked = newGDSF(q, levels), true
 	default:
 		q.order = newS3Logs(q)
 	}
@@ -135,8 +144,8 @@ func (q *Queue) Len() int { return q.index.len }
 
 // Find returns where an object is. It counts nothing.
 func (q *Queue) Find(key Key) (Place, bool) {
-	_, rec := q.index.find(key)
-	if rec == nil {
+	r, rec := q.index.find(key)
+	if r == 0 {
 		return Place{}, false
 	}
 	return Place{q.home(rec).id, rec.offset, rec.size}, true
@@ -144,7 +153,7 @@ func (q *Queue) Find(key Key) (Place, bool) {
 
 // Hit counts one use of an object, if it is present.
 func (q *Queue) Hit(key Key) {
-	if _, rec := q.index.find(key); rec != nil {
+	if r, rec := q.index.find(key); r != 0 {
 		if q.filter != nil {
 			q.filter.hit(rec)
 		}
@@ -153,8 +162,12 @@ func (q *Queue) Hit(key Key) {
 }
 
 // Admit reports whether an object that missed is worth inserting. Call it once a
-// miss; Insert also works without it.
+// miss. Insert also works without it, and the default policy then takes the object
+// to be wanted.
 func (q *Queue) Admit(key Key, size uint32) bool {
+	if g, ok := q.order.(gate); ok {
+		return g.admit(key, size, q.options.Admission && !q.hasRoom(size))
+	}
 	return q.filter == nil || q.hasRoom(size) || q.filter.admit(key, size, &q.index)
 }
 
@@ -199,7 +212,7 @@ func (q *Queue) Seal(id SegmentID) {
 // Remove forgets an object, if it is present. Its bytes stay in Used until its
 // segment is released.
 func (q *Queue) Remove(key Key) {
-	if r, rec := q.index.find(key); rec != nil {
+	if r, rec := q.index.find(key); r != 0 {
 		seg := q.home(rec)
 		seg.removed += int64(rec.size)
 		q.removed += int64(rec.size)
@@ -249,7 +262,7 @@ func (q *Queue) Objects(id SegmentID) iter.Seq[Object] {
 	}
 }
 
-func (q *Queue) object(rec *record) Object {
+func (q *Queue) object(rec record) Object {
 	return Object{rec.key, rec.offset, rec.size, q.order.rank(rec)}
 }
 
@@ -267,7 +280,7 @@ func (q *Queue) Restore(s Segment, objects []Object) {
 	q.order.restoreSegment(s.Class).adopt(seg)
 	for _, o := range inOffsetOrder(objects) {
 		seg.length = max(seg.length, int64(o.Offset)+int64(o.Size))
-		if _, rec := q.index.find(o.Key); rec != nil {
+		if r, _ := q.index.find(o.Key); r != 0 {
 			continue
 		}
 		r, rec := q.index.add(o.Key)

@@ -202,6 +202,17 @@ func checkAccounts(t rapid.TB, q *Queue) {
 	if live != q.live || removed != q.removed || len(q.sections) > maxSections {
 		t.Fatalf("live %d (want %d), removed %d (want %d), %d sections", q.live, live, q.removed, removed, len(q.sections))
 	}
+	if r, ok := q.order.(*reuse); ok {
+		var residents [maxAge + 1]int64
+		for _, seg := range q.byID {
+			for at := seg.first; at != 0; at = q.index.at(at).next {
+				residents[r.idle.slot(r.idle.age(q.index.at(at)))] += int64(q.index.at(at).size)
+			}
+		}
+		if residents != r.idle.residents || r.idle.total != live {
+			t.Fatal("the residents' ages are miscounted")
+		}
+	}
 	if g, ok := q.order.(*gdsf); ok {
 		var binned int64
 		for i, b := range g.histogram.bins {
@@ -414,23 +425,26 @@ func liveHeap() int64 {
 	return int64(stats.HeapAlloc)
 }
 
-func TestIndexTakesAtMost64BytesAnObject(t *testing.T) {
-	before := liveHeap()
-	s := newStore(t, QueueOptions{Policy: "ripq-gdsf-3", Capacity: 1 << 40, SegmentSize: 256 * blockSize}, 1)
-	for n := 60_000; n <= 120_000; n += 3000 {
-		for s.Len() < n {
-			s.Insert(Key{Lo: uint64(s.Len())}, blockSize)
-		}
-		// While a shard grows, its old slots are there too.
-		growing := int64(len(s.index.shards[0].slots)) * 8
-		if each := float64(liveHeap()-before+growing) / float64(s.Len()); each > 64 {
-			t.Fatalf("%d objects take %.1f bytes each", n, each)
+// The collector lets the heap grow a tenth past what is live.
+func TestQueueTakesAtMost64BytesAnObject(t *testing.T) {
+	for _, policy := range []string{"default", "ripq-gdsf-3"} {
+		for _, n := range []int64{200_000, 230_000} {
+			before := liveHeap()
+			s := newStore(t, QueueOptions{Policy: policy, Capacity: n * blockSize, SegmentSize: 256 * blockSize}, 1)
+			fixed := liveHeap() - before
+			for i := range uint64(n + n/10) {
+				s.use(Key{Lo: i}, blockSize)
+			}
+			each := 1.1 * float64(liveHeap()-before-fixed) / float64(s.Len())
+			if t.Logf("%s: %d bytes, and %.1f for each of %d objects", policy, fixed, each, n); each > 64 || fixed > 512<<10 {
+				t.Fail()
+			}
 		}
 	}
 }
 
 func TestPolicyNames(t *testing.T) {
-	for _, name := range []string{"s3fifo", " S3-FIFO ", "RIPQ-SLRU-1", "ripq-gdsf-8"} {
+	for _, name := range []string{"Default", "ripq-reuse", "s3fifo", " S3-FIFO ", "RIPQ-SLRU-1", "ripq-gdsf-8"} {
 		if err := CheckFlashPolicy(name); err != nil {
 			t.Error(err)
 		}

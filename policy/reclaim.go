@@ -85,7 +85,7 @@ func (q *Queue) Judge(id SegmentID, n int) (survivors []Object, more bool) {
 // object has been removed, replaced or moved meanwhile.
 func (q *Queue) Reinsert(key Key) (Place, bool) {
 	r, rec := q.index.find(key)
-	if rec == nil || q.home(rec).section != nil {
+	if r == 0 || q.home(rec).section != nil {
 		return Place{}, false
 	}
 	sec := q.home(rec).origin

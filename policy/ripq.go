@@ -58,7 +58,7 @@ func (r *ripq) priority(of *section) float64 {
 }
 
 // increase raises an object to priority p without moving its bytes.
-func (r *ripq) increase(rec *record, p float64) {
+func (r *ripq) increase(rec record, p float64) {
 	q := r.q
 	target, now := r.sectionAt(p), q.position(rec)
 	if now == target.active || slices.Index(q.sections, now.section) > slices.Index(q.sections, target) {
@@ -69,7 +69,7 @@ func (r *ripq) increase(rec *record, p float64) {
 
 // afterHit rebalances once for each segment's worth of hits, so that a cache that
 // only hits keeps its sections in shape too.
-func (r *ripq) afterHit(rec *record) {
+func (r *ripq) afterHit(rec record) {
 	if r.hitBytes += int64(rec.size); r.hitBytes >= r.q.options.SegmentSize {
 		r.hitBytes = 0
 		r.rebalance(false)
@@ -108,9 +108,9 @@ func (r *ripq) expire() {
 	}
 }
 
-func (r *ripq) survives(rec *record) bool { return rec.virtual != 0 && !r.q.position(rec).expired }
+func (r *ripq) survives(rec record) bool { return rec.virtual != 0 && !r.q.position(rec).expired }
 
-func (r *ripq) reinsert(rec *record) *section { return r.q.position(rec).section }
+func (r *ripq) reinsert(rec record) *section { return r.q.position(rec).section }
 
 // share returns 1/K of the queue, but no less than sections can be told apart by.
 func (r *ripq) share() int64 { return max(r.q.live/targetSections, r.q.options.SegmentSize) }

@@ -26,7 +26,7 @@ func newS3Logs(q *Queue) *s3logs {
 	return s
 }
 
-func (s *s3logs) insert(rec *record, returning bool) *section {
+func (s *s3logs) insert(rec record, returning bool) *section {
 	if returning {
 		rec.setHits(s3MaxHits)
 	}
@@ -39,7 +39,7 @@ func (s *s3logs) insert(rec *record, returning bool) *section {
 	return s.small
 }
 
-func (s *s3logs) hit(rec *record) { rec.setHits(min(rec.hits()+1, s3MaxHits)) }
+func (s *s3logs) hit(rec record) { rec.setHits(min(rec.hits()+1, s3MaxHits)) }
 
 func (s *s3logs) victim() *segment {
 	small, main := s.small.oldest(), s.main.oldest()
@@ -50,7 +50,7 @@ func (s *s3logs) victim() *segment {
 }
 
 // survives also charges a survivor for its next stay.
-func (s *s3logs) survives(rec *record) bool {
+func (s *s3logs) survives(rec record) bool {
 	switch {
 	case s.q.home(rec).origin == s.main:
 		if rec.hits() == 0 {
@@ -66,9 +66,9 @@ func (s *s3logs) survives(rec *record) bool {
 	return true
 }
 
-func (s *s3logs) reinsert(*record) *section { return s.main }
+func (s *s3logs) reinsert(record) *section { return s.main }
 
-func (s *s3logs) forget(*record) {}
+func (s *s3logs) forget(record) {}
 
 func (s *s3logs) class(sec *section) uint8 {
 	if sec == s.small {
@@ -77,7 +77,7 @@ func (s *s3logs) class(sec *section) uint8 {
 	return mainClass
 }
 
-func (s *s3logs) rank(rec *record) uint8 { return uint8(rec.hits() * 255 / s3MaxHits) }
+func (s *s3logs) rank(rec record) uint8 { return uint8(rec.hits() * 255 / s3MaxHits) }
 
 func (s *s3logs) restoreSegment(class uint8) *section {
 	// RIPQ gives its whole tail the lowest class, hence the limit.
@@ -87,4 +87,4 @@ func (s *s3logs) restoreSegment(class uint8) *section {
 	return s.main
 }
 
-func (s *s3logs) restoreObject(rec *record, _, rank uint8) { rec.setHits(fromByte(rank, s3MaxHits)) }
+func (s *s3logs) restoreObject(rec record, _, rank uint8) { rec.setHits(fromByte(rank, s3MaxHits)) }

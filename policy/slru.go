@@ -27,7 +27,7 @@ func newSLRU(q *Queue, levels int) *slru {
 	return &slru{ripq{q: q, size: size}, float64(levels)}
 }
 
-func (s *slru) insert(_ *record, returning bool) *section {
+func (s *slru) insert(_ record, returning bool) *section {
 	s.rebalance(true)
 	if returning {
 		return s.sectionAt(1)
@@ -35,17 +35,17 @@ func (s *slru) insert(_ *record, returning bool) *section {
 	return s.sectionAt(1 / s.levels)
 }
 
-func (s *slru) hit(rec *record) {
+func (s *slru) hit(rec record) {
 	level := max(1, math.Ceil(s.priority(s.q.position(rec).section)*s.levels))
 	s.increase(rec, min(1, (level+1)/s.levels))
 	s.afterHit(rec)
 }
 
-func (s *slru) forget(*record) {}
+func (s *slru) forget(record) {}
 
 func (s *slru) class(sec *section) uint8 { return toByte(s.priority(sec)) }
 
-func (s *slru) rank(rec *record) uint8 {
+func (s *slru) rank(rec record) uint8 {
 	if rec.virtual == 0 {
 		return 0
 	}
@@ -59,7 +59,7 @@ func (s *slru) levelHead(b uint8) float64 {
 
 func (s *slru) restoreSegment(class uint8) *section { return s.sectionAt(s.levelHead(class)) }
 
-func (s *slru) restoreObject(rec *record, _, rank uint8) {
+func (s *slru) restoreObject(rec record, _, rank uint8) {
 	if rank > 0 {
 		s.increase(rec, s.levelHead(rank))
 	}

@@ -6,7 +6,7 @@ import (
 	"testing"
 )
 
-var flashPolicies = []string{"ripq-slru-3", "ripq-gdsf-3", "s3fifo"}
+var flashPolicies = []string{"default", "ripq-slru-3", "ripq-gdsf-3", "s3fifo"}
 
 const (
 	blockSize  = 256 << 10
@@ -36,10 +36,14 @@ func (s *store) use(key Key, size uint32) (hit bool) {
 	if s.Admit(key, size) {
 		s.Insert(key, size)
 	}
+	s.makeRoom()
+	return false
+}
+
+func (s *store) makeRoom() {
 	for s.Used() > s.options.Capacity {
 		s.reclaimOne()
 	}
-	return false
 }
 
 func (s *store) reclaimOne() {
@@ -94,14 +98,18 @@ func (s *store) restart(tb testing.TB, policy string) *store {
 // eachStore runs a test for every policy, at several sizes, behind the filter.
 func eachStore(t *testing.T, test func(t *testing.T, fresh func() *store)) {
 	for _, policy := range flashPolicies {
-		for seed, shape := range []struct{ blocks, segments int64 }{{512, 128}, {640, 16}, {1100, 140}} {
-			t.Run(fmt.Sprintf("%s/%d-blocks/%d-segments", policy, shape.blocks, shape.segments), func(t *testing.T) {
-				capacity := shape.blocks * blockSize
-				test(t, func() *store {
-					return newStore(t, QueueOptions{Policy: policy, Capacity: capacity, SegmentSize: capacity / shape.segments, Admission: true}, uint64(seed))
-				})
+		eachShape(t, policy, test)
+	}
+}
+
+func eachShape(t *testing.T, policy string, test func(t *testing.T, fresh func() *store)) {
+	for seed, shape := range []struct{ blocks, segments int64 }{{512, 128}, {640, 16}, {1100, 140}} {
+		t.Run(fmt.Sprintf("%s/%d-blocks/%d-segments", policy, shape.blocks, shape.segments), func(t *testing.T) {
+			capacity := shape.blocks * blockSize
+			test(t, func() *store {
+				return newStore(t, QueueOptions{Policy: policy, Capacity: capacity, SegmentSize: capacity / shape.segments, Admission: true}, uint64(seed))
 			})
-		}
+		})
 	}
 }
 
@@ -192,6 +200,104 @@ func TestSecondReadHitsInAFullCache(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestLargeNewFileIsKeptForItsSecondRead(t *testing.T) {
+	eachShape(t, "default", func(t *testing.T, fresh func() *store) {
+		for _, c := range []struct {
+			passes       int
+			before, file float64
+		}{{1, 3, 0.3}, {1, 3, 0.8}, {5, 1, 0.3}, {5, 1.1, 0.3}, {4, 4, 0.3}} {
+			s := fresh()
+			for range c.passes {
+				s.pass(1, c.before, true)
+			}
+			s.pass(2, c.file, false)
+			if missed := s.pass(2, c.file, false); missed > 0 {
+				t.Errorf("%+v: the second read missed %.2f", c, missed)
+			}
+		}
+	})
+}
+
+func TestLargeNewFileIsKeptBesideOtherReaders(t *testing.T) {
+	eachShape(t, "default", func(t *testing.T, fresh func() *store) {
+		s := fresh()
+		for range 4 {
+			s.pass(1, 0.95, false)
+		}
+		blocks := uint64(s.options.Capacity / blockSize / 4)
+		for i := range blocks {
+			s.use(Key{Hi: 2 << 32, Lo: i}, blockSize)
+			if old := (Key{1<<32 | i/fileBlocks, i % fileBlocks}); i%4 == 0 {
+				s.Hit(old)
+			}
+		}
+		for i := range blocks {
+			if !s.use(Key{Hi: 2 << 32, Lo: i}, blockSize) {
+				t.Fatalf("block %d is gone", i)
+			}
+		}
+	})
+}
+
+func TestObjectsInsertedUnaskedDisplaceUnusedOnes(t *testing.T) {
+	eachShape(t, "default", func(t *testing.T, fresh func() *store) {
+		s := fresh()
+		s.pass(1, 2, false)
+		blocks := uint64(s.options.Capacity / blockSize * 3 / 4)
+		for i := range blocks {
+			s.Insert(Key{1<<32 | i/fileBlocks, i % fileBlocks}, blockSize)
+			s.makeRoom()
+		}
+		if missed := s.pass(1, 0.75, false); missed > 0 {
+			t.Errorf("%.2f of them are gone", missed)
+		}
+	})
+}
+
+// The departures' least size is far exceeded here.
+func TestPassesOverManyTimesALargeCache(t *testing.T) {
+	for _, shuffled := range []bool{false, true} {
+		s := newStore(t, QueueOptions{Policy: "default", Capacity: 20_000 * blockSize, SegmentSize: 128 * blockSize, Admission: true}, 1)
+		s.pass(1, 5, shuffled)
+		for pass := 2; pass <= 3; pass++ {
+			if missed := s.pass(1, 5, shuffled); missed > 0.83 {
+				t.Errorf("pass %d (shuffled: %v) missed %.3f; the optimum is 0.8", pass, shuffled, missed)
+			}
+		}
+	}
+}
+
+func TestEpochsBesideABusyHotSet(t *testing.T) {
+	eachShape(t, "default", func(t *testing.T, fresh func() *store) {
+		s, misses := fresh(), 0
+		blocks := int(s.options.Capacity / blockSize)
+		for epoch := range 6 {
+			for _, i := range s.random.Perm(2 * blocks) {
+				if !s.use(Key{Hi: uint64(i)}, blockSize) && epoch >= 3 {
+					misses++
+				}
+				s.use(Key{Hi: 1<<32 | uint64(s.random.IntN(blocks/5))}, blockSize)
+			}
+		}
+		if missed := float64(misses) / float64(3*2*blocks); missed > 0.65 {
+			t.Errorf("the epochs missed %.3f; the optimum is 0.6", missed)
+		}
+	})
+}
+
+func TestNothingIsRefusedWithoutAdmission(t *testing.T) {
+	for _, policy := range flashPolicies {
+		s := newStore(t, QueueOptions{Policy: policy, Capacity: 512 * blockSize, SegmentSize: 4 * blockSize}, 1)
+		for i := range uint64(5000) {
+			key := Key{Hi: i % 1024}
+			s.use(key, blockSize)
+			if _, ok := s.Find(key); !ok {
+				t.Fatalf("%s refused use %d", policy, i)
+			}
+		}
+	}
 }
 
 // The first entries of an empty queue lie at its tail, however much they are worth.

@@ -19,7 +19,7 @@ type cache interface {
 func ParsePolicy(text string) (string, error) {
 	name := strings.Replace(strings.ToLower(strings.TrimSpace(text)), "s3-fifo", "s3fifo", 1)
 	if _, err := newCache(name, 1, Options{}, nil); err != nil {
-		return "", fmt.Errorf("unknown policy %q: use clfus, s3fifo, s3fifo-flash, ripq-slru-L, ripq-gdsf-L, lru, belady, slru-L or gdsf-L, with L from 1 to 8", text)
+		return "", fmt.Errorf("unknown policy %q: use clfus, s3fifo, default, ripq-reuse, s3fifo-flash, ripq-slru-L, ripq-gdsf-L, lru, belady, slru-L or gdsf-L, with L from 1 to 8", text)
 	}
 	return name, nil
 }
@@ -30,6 +30,9 @@ func newCache(name string, capacity int64, o Options, nextUse []int) (cache, err
 		return newSLRU(capacity, 1), nil
 	case name == "belady":
 		return &belady{heapCache: newHeapCache(capacity), nextUse: nextUse}, nil
+	case name == "default":
+		o.Admission = true // as in a mount with no flags
+		return newFlashCache(name, capacity, o)
 	case name == "s3fifo-flash":
 		return newFlashCache("s3fifo", capacity, o)
 	case family == "ripq":

@@ -15,7 +15,7 @@ import (
 	"github.com/emberfs/emberfs/policy"
 )
 
-var allPolicies = []string{"belady", "lru", "clfus", "s3fifo", "s3fifo-flash", "slru-3", "ripq-slru-3", "gdsf-3", "ripq-gdsf-3"}
+var allPolicies = []string{"belady", "lru", "clfus", "s3fifo", "default", "ripq-reuse", "s3fifo-flash", "slru-3", "ripq-slru-3", "gdsf-3", "ripq-gdsf-3"}
 
 func simulate(tb rapid.TB, text string, o Options) map[string]Result {
 	results, err := Run(NewTrace(strings.NewReader(text)), o)

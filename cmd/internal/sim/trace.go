@@ -3,6 +3,8 @@ package sim
 import (
 	"bufio"
 	"bytes"
+	"encoding/binary"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -226,7 +228,14 @@ func parseSize(field []byte) (int64, error) {
 	return max(1, int64(size)), nil
 }
 
+// hashKey keeps a key that a mount wrote as it is, since policies tell files apart by it.
 func hashKey(text []byte) policy.Key {
+	if len(text) == 32 && !bytes.ContainsAny(text, "ABCDEF") {
+		var raw [16]byte
+		if _, err := hex.Decode(raw[:], text); err == nil {
+			return policy.Key{Hi: binary.BigEndian.Uint64(raw[:]), Lo: binary.BigEndian.Uint64(raw[8:])}
+		}
+	}
 	var second xxhash.Digest
 	second.ResetWithSeed(1)
 	_, _ = second.Write(text) // never fails

@@ -105,3 +105,12 @@ func FuzzReadTrace(f *testing.F) {
 		}
 	})
 }
+
+func TestKeysOfAMountAreKept(t *testing.T) {
+	if key := hashKey([]byte("00000000000000ab0000000000000002")); key.Hi != 0xab || key.Lo != 2 {
+		t.Errorf("got %+v", key)
+	}
+	if hashKey([]byte("00000000000000AB0000000000000002")) == hashKey([]byte("00000000000000ab0000000000000002")) {
+		t.Error("keys that differ in case are one")
+	}
+}
