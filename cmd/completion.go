@@ -24,7 +24,7 @@ func completionCommand() *cli.Command {
 // flagChoices are the values that a shell offers for a flag. For others it offers files.
 var flagChoices = map[string]string{
 	"ram-policy":      "clfus s3fifo",
-	"flash-policy":    "ripq-slru-3 ripq-gdsf-3 s3fifo",
+	"flash-policy":    "ripq-reuse ripq-slru-3 ripq-gdsf-3 s3fifo",
 	"flash-admission": "on off",
 	"compression":     "none s2 zstd zstd-best",
 	"log-level":       "debug info warn error",

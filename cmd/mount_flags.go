@@ -47,7 +47,7 @@ func mountFlags() []cli.Flag {
 		value("o", "", "`OPTIONS` as in fstab: flags without their dashes, and noexec and the like, with commas between"),
 
 		value("ram-policy", "clfus", "`POLICY` of the RAM tier: clfus or s3fifo"),
-		value("flash-policy", "ripq-slru-3", "`POLICY` of the flash tier: ripq-slru-L, ripq-gdsf-L or s3fifo"),
+		value("flash-policy", policy.DefaultFlashPolicy, "`POLICY` of the flash tier: ripq-reuse, ripq-slru-L, ripq-gdsf-L or s3fifo"),
 		value("policy", "", "`s3fifo` for both tiers"),
 		value("flash-admission", "on", "`on|off`: once flash is full, turn away blocks that are unlikely to be read again"),
 		value("compression", "s2", "`CODEC`: none, s2, zstd or zstd-best"),
