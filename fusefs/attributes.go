@@ -19,78 +19,107 @@ import (
 
 const (
 	forever = 365 * 24 * time.Hour
-	// maxMissing limits how long the kernel remembers a missing name, since
-	// there is no way to tell it to forget all of those in the root.
+	// maxMissing limits how long the kernel remembers a missing name. It cannot
+	// be told to forget all of those in a folder, so Invalidate waits for that.
 	maxMissing = time.Second
+	// kernelTick covers the kernel's rounding of a timeout.
+	kernelTick = 30 * time.Millisecond
 	// ioSize is what programs are advised to read at a time.
 	ioSize = 128 << 10
 )
 
-func (fs *fileSystem) Lookup(interrupt <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	parent, _ := fs.nodes.get(in.NodeId)
-	folder := parent.path()
-	ctx := newCaller(interrupt, in)
+func (fs *fileSystem) lookup(w *worker, parent *node, name string, out *fuse.EntryOut) fuse.Status {
+	ctx := new(w.caller())
 	defer ctx.finish()
-	e, left, err := fs.Tree.Lookup(ctx, meta.Join(folder, name))
+	path := meta.Join(parent.path(), name)
+	e, left, err := fs.Tree.Lookup(ctx, path)
+	if errors.Is(err, backing.ErrUnavailable) {
+		// For an error the kernel would unlink a folder that is in use.
+		if n := fs.nodes.find(path); n != nil && n.entry.IsFolder() && n.parent == parent.id {
+			e, left, err = n.entry, 0, nil
+		}
+	}
+	for tries := 0; err == nil && !fs.fillEntry(w, out, parent, e, left); tries++ {
+		if err = fs.settle(ctx, path, e); tries == 100 {
+			err = syscall.E2BIG
+		}
+	}
 	switch {
-	case err == nil:
-		fs.fillEntry(out, parent, folder, e, left)
 	case errors.Is(err, syscall.ENOENT):
 		fs.scout.Missed()
-		out.SetEntryTimeout(min(left, maxMissing)) // node 0 is a missing name
-	default:
-		return fs.status(meta.Join(folder, name), err)
+		left = min(left, maxMissing)
+		out.SetEntryTimeout(left) // node 0 is a missing name
+		if until := fs.Clock.Now().Add(left + kernelTick).UnixNano(); left > 0 && until > parent.missingUntil.Load() {
+			parent.missingUntil.Store(until)
+		}
+	case err != nil:
+		return fs.status(path, err)
 	}
 	return fuse.OK
 }
 
-// fillEntry hands the kernel a reference to a node.
-func (fs *fileSystem) fillEntry(out *fuse.EntryOut, parent *node, folder string, e meta.Entry, left time.Duration) {
-	out.NodeId = fs.nodes.lookedUp(parent, e).id
+// fillEntry hands the kernel a reference to an inode, unless lookedUp refuses.
+func (fs *fileSystem) fillEntry(w *worker, out *fuse.EntryOut, parent *node, e meta.Entry, left time.Duration) bool {
+	if out.NodeId = fs.nodes.lookedUp(parent, e); out.NodeId == 0 {
+		return false
+	}
+	w.grant(out.NodeId)
+	out.Generation = fs.memory.Seed >> 32 // a file handle holds it beside the ID
 	out.SetEntryTimeout(left)
 	if !fs.changes(e) {
 		left = forever
 	}
 	out.SetAttrTimeout(left)
-	fs.fillAttr(&out.Attr, folder, e)
+	fs.fillAttr(&out.Attr, parent.path(), e)
+	return true
 }
 
 // changes reports whether a node's attributes can change.
 func (fs *fileSystem) changes(e meta.Entry) bool { return fs.posix && e.IsFolder() }
 
-func (fs *fileSystem) Forget(id, lookups uint64) { fs.nodes.forget(id, lookups) }
+func (fs *fileSystem) forget(id, lookups uint64) {
+	if fs.nodes.forget(id, lookups) {
+		fs.handles.mu.Lock()
+		defer fs.handles.mu.Unlock()
+		delete(fs.handles.kept, id)
+	}
+}
 
-func (fs *fileSystem) GetAttr(interrupt <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	n, e := fs.nodes.get(in.NodeId)
-	path, left := n.path(), forever
+func (fs *fileSystem) getAttr(w *worker, n *node, out *fuse.AttrOut) fuse.Status {
+	e, left := n.entry, forever
 	if fs.changes(e) {
-		ctx := newCaller(interrupt, &in.InHeader)
+		ctx := new(w.caller())
 		defer ctx.finish()
 		var err error
-		if left, err = fs.refresh(ctx, n, path); err != nil {
-			return fs.status(path, err)
+		if e, left, err = fs.refresh(ctx, n); err != nil {
+			return fs.status(n.path(), err)
 		}
 	}
-	folder, _ := meta.Split(path)
-	fs.fillAttr(&out.Attr, folder, fs.nodes.entryOf(n))
+	folder, _ := meta.Split(n.path())
+	fs.fillAttr(&out.Attr, folder, e)
 	out.SetTimeout(left)
 	return fuse.OK
 }
 
-// refresh brings a folder's attributes up to date. A deleted one keeps its last.
-func (fs *fileSystem) refresh(ctx context.Context, n *node, path string) (left time.Duration, err error) {
-	e, left, err := fs.Tree.Lookup(ctx, path)
+// refresh returns a folder's attributes as they are now. A deleted one keeps its last.
+func (fs *fileSystem) refresh(ctx context.Context, n *node) (meta.Entry, time.Duration, error) {
+	e, left, err := fs.Tree.Lookup(ctx, n.path())
 	switch {
 	case errors.Is(err, syscall.ENOENT):
-		return left, nil
-	case err == nil && !fs.nodes.refresh(n, e) && fs.nodes.strict:
-		return 0, backing.ErrChanged
+		return n.entry, left, nil
+	case err != nil || fs.nodes.refresh(n, e):
+		return e, left, err
+	case fs.nodes.strict:
+		return e, 0, backing.ErrChanged
 	}
-	return left, err
+	return n.entry, left, nil
 }
 
 func (fs *fileSystem) fillAttr(out *fuse.Attr, folder string, packed meta.Entry) {
 	e := packed.Unpack()
+	if e.Target != "" {
+		e.Size = int64(len(e.Target)) // older kernels cut a cached target to the size
+	}
 	*out = fuse.Attr{
 		Ino: inodeNumber(folder, &e), Size: uint64(e.Size), Blocks: uint64(e.Size+511) / 512, Blksize: ioSize,
 		Mode: e.Mode, Nlink: max(e.Nlink, 1), Rdev: e.Rdev,
@@ -117,12 +146,20 @@ func inodeNumber(folder string, e *backing.Entry) uint64 {
 	if e.Ino != 0 {
 		return e.Ino
 	}
-	return xxhash.Sum64String(meta.Join(folder, e.Name))>>1 | 1<<62 // positive even when read as signed
+	var room [256]byte
+	path := append(room[:0], folder...)
+	if folder != "" {
+		path = append(path, '/')
+	}
+	return xxhash.Sum64(append(path, e.Name...))>>1 | 1<<62 // positive even when read as signed
 }
 
 func (fs *fileSystem) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
 	_, e := fs.nodes.get(in.NodeId)
-	return []byte(e.Unpack().Target), fuse.OK
+	if target := e.Unpack().Target; target != "" {
+		return []byte(target), fuse.OK
+	}
+	return nil, fuse.EPERM // the source would not tell it
 }
 
 // xattrs returns a node's extended attributes, without the ACLs that a forced mode replaces.

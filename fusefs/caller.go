@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"github.com/jonboulle/clockwork"
 )
 
 const watchEvery = 50 * time.Millisecond
@@ -23,15 +24,16 @@ const watchEvery = 50 * time.Millisecond
 type caller struct {
 	context.Context // replaced by the first call of Done
 
-	interrupt <-chan struct{}
-	thread    uint32
-	yield     func(waited time.Duration) bool // if set, another reason to end the wait
-	start     sync.Once
-	cancel    context.CancelFunc
+	interrupt  <-chan struct{}
+	thread     uint32
+	clock      clockwork.Clock
+	background *read // if set, its wait also ends when it blocks others
+	start      sync.Once
+	cancel     context.CancelFunc
 }
 
-func newCaller(interrupt <-chan struct{}, in *fuse.InHeader) *caller {
-	return &caller{Context: context.Background(), interrupt: interrupt, thread: in.Pid}
+func (w *worker) caller() caller {
+	return caller{Context: context.Background(), interrupt: w.interrupt, clock: w.fs.Clock, thread: as[fuse.InHeader](w).Pid}
 }
 
 func (c *caller) Done() <-chan struct{} {
@@ -49,7 +51,7 @@ func (c *caller) finish() {
 }
 
 func (c *caller) watch() {
-	start, tick := time.Now(), time.NewTicker(watchEvery)
+	start, tick := c.clock.Now(), c.clock.NewTicker(watchEvery)
 	defer tick.Stop()
 	for interrupt := c.interrupt; ; {
 		select {
@@ -57,9 +59,9 @@ func (c *caller) watch() {
 			return
 		case <-interrupt:
 			interrupt = nil
-		case <-tick.C:
+		case <-tick.Chan():
 		}
-		if interrupt == nil && isDying(c.thread) || c.yield != nil && c.yield(time.Since(start)) {
+		if interrupt == nil && isDying(c.thread) || c.background != nil && c.background.blocksOthers(c.clock.Since(start)) {
 			c.cancel()
 		}
 	}

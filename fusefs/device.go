@@ -12,21 +12,31 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// mountDevice mounts a new connection to the kernel and returns its descriptor.
-// No child process inherits it: one that outlived us would keep programs waiting.
-func mountDevice(o Options) (int, error) {
+// mountDevice mounts a new connection to the kernel. No child process
+// inherits it: one that outlived us would keep programs waiting.
+func mountDevice(o Options) (*os.File, error) {
 	device, err := mountDirectly(o)
-	if err == nil {
-		return device, nil
+	if err != nil {
+		var helperErr error
+		if device, helperErr = mountByHelper(o); !errors.Is(helperErr, exec.ErrNotFound) {
+			err = helperErr
+		}
 	}
-	device, helperErr := mountByHelper(o)
-	if helperErr == nil {
-		return device, nil
+	if err != nil {
+		return nil, fmt.Errorf("cannot mount on %q (%w): that takes root with CAP_SYS_ADMIN, or fusermount3 and a directory of your own", o.MountPoint, err)
 	}
-	if !errors.Is(helperErr, exec.ErrNotFound) {
-		err = helperErr
+	return os.NewFile(uintptr(device), "/dev/fuse"), nil
+}
+
+// raiseReadAhead works for root only. It comes before the first request is
+// served, because a file keeps the value that it was opened with.
+func raiseReadAhead(mountPoint string) error {
+	var st unix.Statx_t
+	if err := unix.Statx(unix.AT_FDCWD, mountPoint, unix.AT_STATX_DONT_SYNC, 0, &st); err != nil {
+		return err
 	}
-	return -1, fmt.Errorf("cannot mount on %q (%w): that takes root with CAP_SYS_ADMIN, or fusermount3 and a directory of your own", o.MountPoint, err)
+	setting := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", st.Dev_major, st.Dev_minor)
+	return os.WriteFile(setting, []byte(strconv.Itoa(kernelReadAhead>>10)), 0)
 }
 
 var mountFlags = map[string]uintptr{"exec": unix.MS_NOEXEC, "suid": unix.MS_NOSUID, "dev": unix.MS_NODEV}
@@ -68,9 +78,8 @@ func kernelOptions(o Options) []string {
 // mountByHelper has the setuid helper mount, which sends the descriptor back over a socket.
 func mountByHelper(o Options) (int, error) {
 	var program string
-	var err error
 	for _, name := range []string{"/bin/fusermount", "fusermount", "/bin/fusermount3", "fusermount3"} {
-		if found, lookErr := exec.LookPath(name); lookErr == nil {
+		if found, err := exec.LookPath(name); err == nil {
 			program = found
 		}
 	}

@@ -6,6 +6,10 @@
 // and programs that have the old one open keep it. So files need no handles:
 // Open is refused as not implemented, after which the kernel stops asking and
 // serves cached files alone. The kernel also does all checks of access.
+//
+// The inodes, the open folders and the requests under way are kept in memory
+// that outlives the process (internal/lasting). Whoever has that and the device
+// can serve the mount, and programs notice only a pause.
 package fusefs
 
 import (
@@ -14,19 +18,18 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
-	"runtime/debug"
-	"strconv"
+	"sync"
 	"sync/atomic"
 	"syscall"
-	"unsafe"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"github.com/jonboulle/clockwork"
-	"golang.org/x/sys/unix"
 
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/blockcache"
 	"github.com/emberfs/emberfs/flash"
+	"github.com/emberfs/emberfs/fusefs/internal/lasting"
 	"github.com/emberfs/emberfs/fusefs/internal/scout"
 	"github.com/emberfs/emberfs/internal/budget"
 	"github.com/emberfs/emberfs/internal/guess"
@@ -53,35 +56,40 @@ type Options struct {
 	Clock                       clockwork.Clock  // nil for the real one
 	Flash                       *flash.Store     // the Cache's; nil for none
 	Scheduler                   *guess.Scheduler // the Cache's; nil for one that allows all guesses
+
+	// Device is the open /dev/fuse of a mount that exists already, or nil to
+	// mount. Memory is nil unless an earlier server's Files returned both.
+	Device, Memory *os.File
 }
 
 // A Mount is a mounted file system.
-type Mount struct {
-	fs        *fileSystem
-	unmounted chan struct{}
-}
+type Mount struct{ fs *fileSystem }
 
 type fileSystem struct {
 	fuse.RawFileSystem // answers ENOSYS
 	Options
-	posix   bool
-	server  *fuse.Server
-	scout   *scout.Scout
-	nodes   *nodeTable
-	handles handleTable
-	device  int
+	posix    bool
+	protocol *fuse.ProtocolServer
+	scout    *scout.Scout
+	memory   *lasting.Memory
+	nodes    *nodeTable
+	handles  handleTable
+	workers  workerPool
+
+	connection *os.File
+	device     int          // the connection's descriptor
+	notifying  sync.RWMutex // read-locked during a notification
+
+	caughtUp, unmounted chan struct{}
+
 	// maxBackground is how many reads the kernel's page cache may have under
 	// way. Each has a reply buffer, so this bounds their memory.
 	maxBackground int32
 	background    atomic.Int32 // reads under way that may hold one of the kernel's maxBackground places
 }
 
-// Start mounts a file system and serves it until it is unmounted.
-func Start(ctx context.Context, o Options) (*Mount, error) {
-	root, _, err := o.Tree.Lookup(ctx, "")
-	if err != nil {
-		return nil, fmt.Errorf("cannot read %q: %w", o.Name, err)
-	}
+// Start mounts a file system, or takes one over, and serves it until it is unmounted.
+func Start(ctx context.Context, o Options) (_ *Mount, err error) {
 	o.Budget = o.Budget.OrDefault(0, 0)
 	if o.Clock == nil {
 		o.Clock = clockwork.NewRealClock()
@@ -89,23 +97,32 @@ func Start(ctx context.Context, o Options) (*Mount, error) {
 	if o.Scheduler == nil {
 		o.Scheduler = guess.New(guess.Options{Budget: o.Budget, Clock: o.Clock})
 	}
-	posix := o.Source.Traits().POSIX
 	fs := &fileSystem{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), Options: o, posix: posix,
-		nodes:         newNodeTable(root, o.AllowOther && posix),
-		maxBackground: int32(o.Budget.KernelRequests),
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), Options: o, posix: o.Source.Traits().POSIX,
+		connection: o.Device,
+		handles:    handleTable{open: map[uint64]*handle{}, kept: map[uint64]*keptListing{}},
+		caughtUp:   make(chan struct{}), unmounted: make(chan struct{}),
 	}
-	if fs.device, err = mountDevice(o); err != nil {
+	if err := fs.loadNodes(ctx); err != nil {
 		return nil, err
 	}
-	served, err := unix.FcntlInt(uintptr(fs.device), unix.F_DUPFD_CLOEXEC, 3) // go-fuse closes it
-	if err != nil {
-		return nil, err
+	if fs.connection == nil {
+		if fs.connection, err = mountDevice(o); err != nil {
+			return nil, err
+		}
+		if o.Scheduler.Allows(guess.Kind{}) {
+			if err := raiseReadAhead(o.MountPoint); err != nil {
+				o.Log.Debug("the kernel's read-ahead stays at its default", "error", err)
+			}
+		}
 	}
-	fs.server, err = fuse.NewServer(fs, "/dev/fd/"+strconv.Itoa(served), &fuse.MountOptions{
+	fs.scout = scout.New(scout.Options{
+		Tree: o.Tree, Cache: o.Cache, Flash: o.Flash, Scheduler: o.Scheduler, Budget: o.Budget, Clock: o.Clock, Log: o.Log,
+	})
+	fs.device, fs.maxBackground = int(fs.connection.Fd()), int32(fs.memory.Background)
+	fs.protocol = fuse.NewProtocolServer(fs, &fuse.MountOptions{
 		MaxWrite:      maxRead,
-		MaxBackground: o.Budget.KernelRequests,
-		DisableSplice: true, // it fails on replies this large
+		MaxBackground: int(fs.maxBackground),
 		DisableXAttrs: !fs.posix,
 		EnableAcl:     fs.posix,
 
@@ -115,77 +132,64 @@ func Start(ctx context.Context, o Options) (*Mount, error) {
 		Logger:                   slog.NewLogLogger(o.Log.Handler(), slog.LevelDebug),
 		PanicHandler:             fs.recovered,
 	})
-	if err != nil {
-		return nil, fmt.Errorf("cannot serve %q: %w", o.MountPoint, err)
-	}
-	if o.Scheduler.Allows(guess.Kind{}) {
-		if err := raiseReadAhead(o.MountPoint); err != nil {
-			o.Log.Debug("the kernel's read-ahead stays at its default", "error", err)
-		}
-	}
-	fs.scout = scout.New(scout.Options{
-		Tree: o.Tree, Cache: o.Cache, Flash: o.Flash, Scheduler: o.Scheduler, Budget: o.Budget, Clock: o.Clock, Log: o.Log,
-	})
-	m := &Mount{fs, make(chan struct{})}
-	go func() {
-		fs.server.Serve()
-		fs.scout.Close()
-		close(m.unmounted)
-	}()
-	return m, nil
+	fs.restoreHandles()
+	fs.startWorkers()
+	return &Mount{fs}, nil
 }
 
-// raiseReadAhead works for root only. It comes before the first request is
-// served, because a file keeps the value that it was opened with.
-func raiseReadAhead(mountPoint string) error {
-	var st unix.Statx_t
-	if err := unix.Statx(unix.AT_FDCWD, mountPoint, unix.AT_STATX_DONT_SYNC, 0, &st); err != nil {
+func (fs *fileSystem) loadNodes(ctx context.Context) (err error) {
+	if fs.Memory != nil {
+		fs.memory, err = lasting.Open(fs.Memory)
+	} else {
+		fs.memory, err = lasting.Create()
+	}
+	if err != nil {
 		return err
 	}
-	setting := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", st.Dev_major, st.Dev_minor)
-	return os.WriteFile(setting, []byte(strconv.Itoa(kernelReadAhead>>10)), 0)
+	fs.nodes = newNodeTable(fs.memory.Table(), fs.AllowOther && fs.posix, fs.posix, fs.Budget.Names/4)
+	if fs.Memory != nil {
+		return nil
+	}
+	root, _, err := fs.Tree.Lookup(ctx, "")
+	if err != nil {
+		return fmt.Errorf("cannot read %q: %w", fs.Name, err)
+	}
+	fs.nodes.addRoot(root)
+	fs.memory.Background = uint64(fs.Budget.KernelRequests)
+	return nil
 }
 
 // Unmounted is closed once the kernel has let go of the mount.
-func (m *Mount) Unmounted() <-chan struct{} { return m.unmounted }
+func (m *Mount) Unmounted() <-chan struct{} { return m.fs.unmounted }
 
 // Inodes is how many the kernel holds.
 func (m *Mount) Inodes() int64 { return m.fs.nodes.count() }
 
-// Invalidate makes the kernel drop a path and all under it: pages, attributes and names.
-func (m *Mount) Invalidate(path string) {
-	// A notification fails only if the kernel has dropped its subject already.
-	folder, name := meta.Split(path)
-	for _, n := range m.fs.nodes.under(path) {
-		m.fs.server.InodeNotify(n.id, 0, 0)
-		if n.parent != nil {
-			m.fs.server.EntryNotify(n.parent.id, n.name)
+// Files returns what the next server needs for its Options. They stay the mount's.
+func (m *Mount) Files() (device, memory *os.File) { return m.fs.connection, m.fs.memory.File }
+
+// CheckMemory says why this version could not take over a mount's memory, which may be in use.
+func CheckMemory(memory *os.File) error { return lasting.Check(memory) }
+
+// CaughtUp is closed once the requests that an earlier server left have been answered.
+func (m *Mount) CaughtUp() <-chan struct{} { return m.fs.caughtUp }
+
+// Suspend leaves all requests, those under way too, to the next server, which
+// may start once this process has ended or called exec. If ctx ends first, the mount goes on.
+func (m *Mount) Suspend(ctx context.Context) error {
+	// Lock would hold up handlers that a notification under way may be waiting for.
+	for !m.fs.notifying.TryLock() {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-m.fs.Clock.After(time.Millisecond):
 		}
 	}
-	if parent := m.fs.nodes.find(folder); parent != nil && name != "" {
-		m.fs.server.EntryNotify(parent.id, name) // it may be known as missing
-	}
-}
-
-// replyAside answers a request whose handler is stuck. The kernel refuses the handler's own late reply.
-func (fs *fileSystem) replyAside(unique uint64, status fuse.Status, data [][]byte) {
-	header := fuse.OutHeader{Status: -int32(status), Unique: unique}
-	parts := [][]byte{unsafe.Slice((*byte)(unsafe.Pointer(&header)), unsafe.Sizeof(header))}
-	if status.Ok() {
-		parts = append(parts, data...)
-	}
-	for _, part := range parts {
-		header.Length += uint32(len(part))
-	}
-	_, _ = unix.Writev(fs.device, parts) // fails only if the request is no longer waited for
+	m.fs.workers.suspend()
+	return nil
 }
 
 func (fs *fileSystem) String() string { return "emberfs" }
-
-func (fs *fileSystem) recovered(cause any) fuse.Status {
-	fs.Log.Error("a request failed on a bug in emberfs", "panic", cause, "stack", string(debug.Stack()))
-	return fuse.EIO
-}
 
 // status turns an error about a node into the errno for the program.
 func (fs *fileSystem) status(path string, err error) fuse.Status {

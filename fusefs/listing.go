@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"github.com/jonboulle/clockwork"
 
 	"github.com/emberfs/emberfs/internal/meta"
 )
@@ -21,15 +22,29 @@ type keptListing struct {
 
 	stamp   int64 // of the listing that the copy is from; 0 if there is no copy
 	expires time.Time
-	timer   *time.Timer
+	timer   clockwork.Timer
+}
+
+// unknownStamp stands for whatever copy an earlier server may have left.
+const unknownStamp = -1
+
+func (fs *fileSystem) keptOf(n *node) *keptListing {
+	t := &fs.handles
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	k := t.kept[n.id]
+	if k == nil {
+		k = &keptListing{}
+		if t.kept[n.id] = k; fs.Device != nil {
+			k.stamp = unknownStamp
+		}
+	}
+	return k
 }
 
 // hold makes a new handle the holder if there is none, and returns its flags for the kernel.
 func (fs *fileSystem) hold(n *node, h *handle) (flags uint32) {
-	if n.kept.Load() == nil {
-		n.kept.CompareAndSwap(nil, &keptListing{})
-	}
-	k := n.kept.Load()
+	k := fs.keptOf(n)
 	if !k.held.CompareAndSwap(false, true) {
 		return fuse.FOPEN_KEEP_CACHE
 	}
@@ -38,6 +53,7 @@ func (fs *fileSystem) hold(n *node, h *handle) (flags uint32) {
 	if page := fs.Tree.Whole(folder); page != nil && page.Stamp() == k.stamp {
 		h.page, h.start = page, dots // in case the kernel loses its copy half way
 		fs.scout.Listed(folder, page)
+		k.expires = fs.Clock.Now().Add(fs.Tree.Left(folder, page))
 		fs.expireKept(n, k)
 	} else {
 		fs.dropKept(n, k) // not all kernels do so for want of FOPEN_KEEP_CACHE
@@ -50,7 +66,7 @@ func (fs *fileSystem) hold(n *node, h *handle) (flags uint32) {
 func (fs *fileSystem) sending(n *node, k *keptListing, page *meta.Page, atEnd bool) {
 	if page.Stamp() != k.stamp {
 		fs.dropKept(n, k)
-		k.stamp, k.expires = page.Stamp(), time.Now().Add(fs.Tree.Left(n.path(), page))
+		k.stamp, k.expires = page.Stamp(), fs.Clock.Now().Add(fs.Tree.Left(n.path(), page))
 	}
 	if atEnd {
 		fs.expireKept(n, k)
@@ -59,7 +75,7 @@ func (fs *fileSystem) sending(n *node, k *keptListing, page *meta.Page, atEnd bo
 
 func (fs *fileSystem) dropKept(n *node, k *keptListing) {
 	if k.stamp != 0 {
-		fs.server.InodeNotify(n.id, 0, 0)
+		fs.dropPages(n.id)
 		k.stamp = 0
 	}
 }
@@ -67,8 +83,8 @@ func (fs *fileSystem) dropKept(n *node, k *keptListing) {
 // expireKept ends the copy on time for a holder that stays open and rewinds.
 func (fs *fileSystem) expireKept(n *node, k *keptListing) {
 	k.stopTimer()
-	if left := time.Until(k.expires); left > 0 {
-		k.timer = time.AfterFunc(left, func() { fs.server.InodeNotify(n.id, 0, 0) })
+	if left := fs.Clock.Until(k.expires); left > 0 {
+		k.timer = fs.Clock.AfterFunc(left, func() { fs.dropPages(n.id) })
 	} else {
 		fs.dropKept(n, k)
 	}

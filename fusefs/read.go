@@ -1,8 +1,6 @@
 package fusefs
 
 import (
-	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"os"
@@ -24,60 +22,60 @@ func (fs *fileSystem) Open(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.St
 // Flush tells the kernel not to ask again.
 func (fs *fileSystem) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
 
-// A read is one request for bytes of a file. It is the context in which the cache is asked.
+// A read is one request for bytes of a file. It is the context in which the
+// cache is asked, and is never reused, since its Rescue may come late.
 type read struct {
-	*caller
+	caller
 	fs     *fileSystem
 	node   *node
-	file   *blockcache.File
 	unique uint64
-	offset int64
+	offset uint64
 	length int
 }
 
-func (fs *fileSystem) Read(interrupt <-chan struct{}, in *fuse.ReadIn, dest []byte) (fuse.ReadResult, fuse.Status) {
-	n, e := fs.nodes.get(in.NodeId)
-	r := &read{
-		caller: newCaller(interrupt, &in.InHeader), fs: fs, node: n, file: n.file.Load(),
-		unique: in.Unique, offset: int64(in.Offset), length: len(dest),
-	}
+func (fs *fileSystem) read(w *worker, n *node) (accepted bool) {
+	in := as[fuse.ReadIn](w)
+	r := &read{caller: w.caller(), fs: fs, node: n, unique: in.Unique, offset: in.Offset, length: int(in.Size)}
 	defer r.finish()
-	if r.file == nil {
-		r.file = fs.Cache.Open(n.path(), new(e.Unpack()))
-		if !n.file.CompareAndSwap(nil, r.file) {
-			r.file = cmp.Or(n.file.Load(), r.file)
-		}
-	}
 	if in.Offset == 0 {
-		fs.scout.Opened(n.path(), e)
+		fs.scout.Opened(n.path(), n.entry)
 	}
 	if in.Flags&syscall.O_DIRECT == 0 {
 		fs.background.Add(1)
 		defer fs.background.Add(-1)
-		r.yield = r.blocksOthers
+		r.background = r
 	}
-	reply, status := r.from(r, dest)
-	if !status.Ok() {
-		return nil, status
-	}
+	buffer := takeBuffer(in.Size)
+	defer returnBuffer(buffer)
+	reply, status := r.from(r, (*buffer)[:in.Size])
+	defer reply.Release()
+	accepted = w.reply(status, reply.Slices...)
 	if reply.Halfway {
-		fs.scout.Consumed(n.path(), e)
+		fs.scout.Consumed(n.path(), n.entry)
 	}
-	if reply.Size == 0 {
-		return fuse.ReadResultData(nil), fuse.OK
-	}
-	return &readResult{reply}, fuse.OK
+	return accepted
 }
 
+// from reads again if the inode was given another version meanwhile. The reply's slices are dest's or the cache's.
 func (r *read) from(ctx context.Context, dest []byte) (blockcache.Reply, fuse.Status) {
-	reply, err := r.file.Read(ctx, dest, r.offset)
-	if errors.Is(err, backing.ErrChanged) {
-		r.fs.forgetName(r.node)
+	fs := r.fs
+	for n := r.node; n != nil; n, _ = fs.nodes.get(n.id) {
+		if n.file.Load() == nil {
+			n.file.CompareAndSwap(nil, fs.Cache.Open(n.path(), new(n.entry.Unpack())))
+		}
+		reply, err := n.file.Load().Read(ctx, dest, int64(r.offset))
+		if errors.Is(err, backing.ErrChanged) {
+			fs.forgetName(n)
+		}
+		if err != nil {
+			return blockcache.Reply{}, fs.status(n.path(), err)
+		}
+		if n.young && fs.nodes.serveYoung(n, r.offset, reply.Slices) || !n.young && fs.nodes.serve(n) {
+			return reply, fuse.OK
+		}
+		reply.Release()
 	}
-	if err != nil {
-		return reply, r.fs.status(r.node.path(), err)
-	}
-	return reply, fuse.OK
+	return blockcache.Reply{}, fuse.Status(syscall.ESTALE)
 }
 
 var _ flash.Rescuer = (*read)(nil)
@@ -100,37 +98,3 @@ func (r *read) blocksOthers(waited time.Duration) bool {
 	return fs.background.Load() > fs.maxBackground/2 && (waited > 10*time.Second || fs.Source.Health().Silence > time.Second) &&
 		(r.length > os.Getpagesize() || waitsForPage(r.thread))
 }
-
-// forgetName lets the next open find the new version of a file without waiting out the TTL.
-func (fs *fileSystem) forgetName(n *node) {
-	path := n.path()
-	if fs.nodes.find(path) != n {
-		return // it has been found already
-	}
-	fs.Tree.Forget(path)
-	notified := make(chan struct{})
-	go func() {
-		fs.server.EntryNotify(n.parent.id, n.name)
-		close(notified)
-	}()
-	select { // the kernel needs the folder's lock, whose holder may be waiting for the source
-	case <-notified:
-	case <-time.After(100 * time.Millisecond):
-	}
-}
-
-// A readResult has a Slices method, so go-fuse writes the cached bytes to the
-// kernel without a copy, and calls Done only after that.
-type readResult struct{ reply blockcache.Reply }
-
-var _ fuse.ReadResult = (*readResult)(nil)
-
-func (r *readResult) Slices() ([][]byte, fuse.Status) { return r.reply.Slices, fuse.OK }
-
-func (r *readResult) Bytes([]byte) ([]byte, fuse.Status) {
-	return bytes.Join(r.reply.Slices, nil), fuse.OK
-}
-
-func (r *readResult) Size() int { return r.reply.Size }
-
-func (r *readResult) Done() { r.reply.Release() }

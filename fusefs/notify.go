@@ -1,0 +1,87 @@
+package fusefs
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/emberfs/emberfs/internal/meta"
+)
+
+// notify may wait in the kernel, and unkillably, until other requests are
+// answered. After Suspend it never returns.
+func (fs *fileSystem) notify(code int32, data ...[]byte) {
+	fs.notifying.RLock()
+	defer fs.notifying.RUnlock()
+	fs.send(message(nil, &fuse.OutHeader{Status: -code}, data))
+}
+
+// dropPages also drops an inode's attributes.
+func (fs *fileSystem) dropPages(id uint64) {
+	fs.notify(fuse.NOTIFY_INVAL_INODE, bytesOf(&fuse.NotifyInvalInodeOut{Ino: id}))
+}
+
+// canExpire reports whether the kernel can look a name up again without first
+// unlinking it, which breaks working directories and detaches mounts.
+func (fs *fileSystem) canExpire() bool {
+	return atomic.LoadUint64(&fs.memory.Kernel)&fuse.CAP_HAS_EXPIRE_ONLY != 0
+}
+
+// expireName makes the kernel ask for a name at its next use.
+func (fs *fileSystem) expireName(parent uint64, name string) {
+	out := fuse.NotifyInvalEntryOut{Parent: parent, NameLen: uint32(len(name))}
+	if fs.canExpire() {
+		out.Flags = fuse.EXPIRE_ONLY
+	}
+	fs.notify(fuse.NOTIFY_INVAL_ENTRY, bytesOf(&out), []byte(name+"\x00"))
+}
+
+// Invalidate makes the kernel drop the pages and attributes of a path and all
+// under it, and ask for their names again. Folders that are still there stay in use.
+func (m *Mount) Invalidate(path string) {
+	fs := m.fs
+	top := fs.nodes.find(path)
+	if top == nil {
+		folder, name := meta.Split(path)
+		if parent := fs.nodes.find(folder); parent != nil {
+			fs.expireName(parent.id, name) // it may be known as missing
+		}
+		return
+	}
+	var missingUntil int64
+	fs.nodes.under(top, func(n *node) {
+		missingUntil = max(missingUntil, n.missingUntil.Load())
+		fs.dropPages(n.id)
+		if n.id != rootID && (fs.canExpire() || !n.entry.IsFolder() || fs.isGone(n)) {
+			fs.expireName(n.parent, n.entry.Name())
+		}
+	})
+	fs.Clock.Sleep(min(fs.Clock.Until(time.Unix(0, missingUntil)), 2*maxMissing))
+}
+
+// isGone asks whether a folder's name has stopped leading to it.
+func (fs *fileSystem) isGone(n *node) bool {
+	e, _, err := fs.Tree.Lookup(context.Background(), n.path())
+	return errors.Is(err, syscall.ENOENT) || err == nil && !fs.nodes.refresh(n, e)
+}
+
+// forgetName lets the next open find the new version of a file without waiting out the TTL.
+func (fs *fileSystem) forgetName(n *node) {
+	if latest := fs.nodes.find(n.path()); latest == nil || latest.id != n.id {
+		return // it has been found already
+	}
+	fs.Tree.Forget(n.path())
+	notified := make(chan struct{})
+	go func() {
+		fs.expireName(n.parent, n.entry.Name())
+		close(notified)
+	}()
+	select { // the kernel needs the folder's lock, whose holder may be waiting for the source
+	case <-notified:
+	case <-fs.Clock.After(100 * time.Millisecond):
+	}
+}
