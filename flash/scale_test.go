@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"log/slog"
 	"os"
+	"runtime"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -139,7 +140,7 @@ func (c *countingOpener) Open(path string, flag int, direct bool) (disk.File, er
 }
 
 func (f countedFile) Close() error {
-	time.Sleep(time.Microsecond) // invites a race
+	runtime.Gosched() // invites a race
 	f.open.Add(-1)
 	return f.File.Close()
 }
