@@ -93,6 +93,7 @@ func BenchmarkOpen(b *testing.B) {
 		if c := s.Stats(); c.Entries != int64(segments*each) || c.Errors > 0 {
 			b.Fatalf("%+v", c)
 		}
+		b.Logf("started in %v", b.Elapsed())
 		b.ReportMetric(float64(liveHeap()-before)/float64(segments*each), "B/block")
 
 		began := time.Now()
