@@ -67,12 +67,19 @@ func (s *Source) Check(ctx context.Context, earlier string) (string, error) {
 // checkPaging refuses a store that could show only the first page of a folder.
 // Any other failure is left to the listings that meet it.
 func (s *Source) checkPaging(ctx context.Context) error {
-	page, err := s.nextPage(ctx, s.prefix, cursor{}, 2)
-	if at, _ := parseCursor(page.Next); err == nil && page.Next != "" {
-		_, err = s.nextPage(ctx, s.prefix, at, orderEvidence)
-	}
-	if errors.Is(err, errLostPlace) {
-		return contract.Failf(syscall.EPROTO, "the store's listings do not go on past their first page: it must support ListObjectsV2 with continuation tokens, or sort its keys and support start-after")
+	// Two names show whether tokens work. Without them, it takes more to show an order.
+	for _, limit := range []int{2, orderEvidence} {
+		page, err := s.nextPage(ctx, s.prefix, cursor{}, limit)
+		at, _ := parseCursor(page.Next)
+		if page.Next != "" {
+			_, err = s.nextPage(ctx, s.prefix, at, orderEvidence)
+		}
+		if errors.Is(err, errLostPlace) {
+			return contract.Failf(syscall.EPROTO, "the store's listings do not go on past their first page: it must support ListObjectsV2 with continuation tokens, or sort its keys and support start-after")
+		}
+		if page.Next == "" || at.token != "" {
+			break
+		}
 	}
 	return nil
 }

@@ -91,6 +91,7 @@ func loadAWSConfig(ctx context.Context, o Options) (aws.Config, error) {
 		config.WithSharedConfigProfile(strings.TrimSpace(o.Profile)),
 		config.WithDefaultsMode(aws.DefaultsModeLegacy), // "auto" would ask the instance metadata service
 		config.WithLogger(logging.Nop{}),
+		config.WithCredentialsCacheOptions(func(c *aws.CredentialsCacheOptions) { c.ExpiryWindow = 0 }), // the keyring wants the true time
 	}
 	if o.Anonymous {
 		options = append(options, config.WithCredentialsProvider(aws.AnonymousCredentials{}))

@@ -76,7 +76,8 @@ func (s *Source) childrenAfter(ctx context.Context, prefix, after string, limit 
 		}
 		all.objects = append(all.objects, found.objects...)
 		whole := after == "" && !found.truncated // which is right in any order
-		if !whole && (!all.ascends() || slices.ContainsFunc(found.objects, func(o object) bool { return before(o, prefix, q.after) })) {
+		tooEarly := q.token == "" && slices.ContainsFunc(found.objects, func(o object) bool { return before(o, prefix, q.after) })
+		if tooEarly || !whole && !all.ascends() {
 			return nil, false, ranges.ErrUnordered
 		}
 		objects = children(prefix, slices.Clone(all.objects))

@@ -83,8 +83,11 @@ func (s *Source) describe(c *guard.Call, key string) (object, error) {
 	if complete || err != nil && (guard.IsTransient(err) || errors.Is(err, syscall.ENOENT)) {
 		return o, err
 	}
+	if len(key) > maxKeyBytes && refusalIn(err).status == http.StatusBadRequest {
+		return o, contract.Failf(syscall.ENAMETOOLONG, "%q is longer than a key can be", key)
+	}
 	listed, listErr := s.findKey(c, key)
-	if !isDenied(listErr) && !isUnsupported(listErr) || errors.Is(listErr, syscall.ENAMETOOLONG) {
+	if !isDenied(listErr) && !isUnsupported(listErr) {
 		listed.encoding = o.encoding
 		return listed, listErr
 	}

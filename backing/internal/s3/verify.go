@@ -23,7 +23,7 @@ func (r *read) verify(c *guard.Call, reply *http.Response) (first, last int64, e
 		return 0, 0, r.badReply(reply, fmt.Errorf(format, args...))
 	}
 	got := objectOf(reply)
-	if got.etag != "" && got.etag != r.terms.etag && !strings.HasPrefix(r.Version, noETag) && !got.decoded {
+	if r.hasOtherETag(got) && !got.decoded {
 		return 0, 0, errOtherETag
 	}
 	last, total := r.FileSize-1, reply.ContentLength
@@ -33,11 +33,12 @@ func (r *read) verify(c *guard.Call, reply *http.Response) (first, last int64, e
 			return bad("the reply's Content-Range is %q", text)
 		}
 	}
-	if err := r.checkEncoding(c, reply, got, total); err != nil {
+	otherSize := total >= 0 && total != r.FileSize
+	if err := r.checkEncoding(c, reply, got, otherSize, last-first+1); err != nil {
 		return 0, 0, err
 	}
 	switch from := r.Offset + r.done; {
-	case total >= 0 && total != r.FileSize, last >= r.FileSize:
+	case otherSize, last >= r.FileSize:
 		// The version is right, so the object has not changed: the reply is wrong.
 		return bad("the reply is not for an object of %d bytes", r.FileSize)
 	case first > from || last < from && r.done < r.length:
@@ -56,17 +57,20 @@ func (r *read) verify(c *guard.Call, reply *http.Response) (first, last int64, e
 	return first, last, nil
 }
 
+func (r *read) hasOtherETag(got object) bool {
+	return got.etag != "" && got.etag != r.terms.etag && !strings.HasPrefix(r.Version, noETag)
+}
+
 // checkEncoding makes sure that a body holds the version's bytes as they are stored.
 //
 // Some stores decompress an object unless gzip is accepted, and some proxies
 // compress one if it is. So a doubtful reply is asked for again the other way.
-func (r *read) checkEncoding(c *guard.Call, reply *http.Response, got object, total int64) error {
-	otherSize := total >= 0 && total != r.FileSize
+func (r *read) checkEncoding(c *guard.Call, reply *http.Response, got object, otherSize bool, length int64) error {
 	switch {
 	case !r.terms.gzip && got.encoding == "" && (got.decoded || otherSize) && r.switches == 0:
 		return errOtherEncoding
 	case r.terms.gzip && got.encoding != "":
-		stored := reply.ContentLength >= 0 && !otherSize || got.storedEncoding == got.encoding
+		stored := reply.ContentLength == length && !otherSize || got.storedEncoding == got.encoding
 		if r.source.decompresses.Store(stored); !stored {
 			return errOtherEncoding
 		}
@@ -78,7 +82,7 @@ func (r *read) checkEncoding(c *guard.Call, reply *http.Response, got object, to
 	case r.terms.gzip:
 		r.source.decompresses.Store(true) // asking so does no harm, and spares the next read a GET
 	}
-	if got.etag != "" && got.etag != r.terms.etag && !strings.HasPrefix(r.Version, noETag) {
+	if r.hasOtherETag(got) {
 		return errOtherETag
 	}
 	// An ETag vouches for the bytes unless a proxy may have compressed them on the way.
