@@ -33,7 +33,8 @@ func mountFlags() []cli.Flag {
 		derived("max-bandwidth", "no limit", "fetch at most `SIZE` a second from the source, readers first"),
 		toggle("daemon", "go to the background once the mount is ready"),
 
-		value("endpoint", "", "`URL` of an S3-compatible store; implies path-style addressing"),
+		value("endpoint", "", "`URL` of an S3-compatible store"),
+		derived("addressing", "path with an endpoint, otherwise virtual", "`path|virtual`: name the bucket in the path or in the host name"),
 		value("region", "", "the bucket's `REGION`"),
 		value("profile", "", "the AWS profile `NAME`"),
 		toggle("anonymous", "read a public bucket without credentials"),
@@ -92,6 +93,7 @@ func readMountConfig(s *settings, source, mountPoint string) (*mountConfig, erro
 		backing: backing.Options{
 			Timeout:       get(s, "timeout", parseTimeout),
 			Endpoint:      get(s, "endpoint", trimmed),
+			Addressing:    get(s, "addressing", oneOf("path", "virtual")),
 			Region:        strings.ToLower(get(s, "region", trimmed)),
 			Profile:       get(s, "profile", trimmed),
 			Anonymous:     get(s, "anonymous", parseSwitch),
