@@ -66,16 +66,13 @@ func (fs *fileSystem) fillEntry(w *worker, out *fuse.EntryOut, parent *node, e m
 	w.grant(out.NodeId)
 	out.Generation = fs.memory.Seed >> 32 // a file handle holds it beside the ID
 	out.SetEntryTimeout(left)
-	if !fs.changes(e) {
+	if !e.IsFolder() { // only a folder's attributes change
 		left = forever
 	}
 	out.SetAttrTimeout(left)
 	fs.fillAttr(&out.Attr, parent.path(), e)
 	return true
 }
-
-// changes reports whether a node's attributes can change.
-func (fs *fileSystem) changes(e meta.Entry) bool { return fs.posix && e.IsFolder() }
 
 func (fs *fileSystem) forget(id, lookups uint64) {
 	if fs.nodes.forget(id, lookups) {
@@ -87,7 +84,7 @@ func (fs *fileSystem) forget(id, lookups uint64) {
 
 func (fs *fileSystem) getAttr(w *worker, n *node, out *fuse.AttrOut) fuse.Status {
 	e, left := n.entry, forever
-	if fs.changes(e) {
+	if e.IsFolder() {
 		ctx := new(w.caller())
 		defer ctx.finish()
 		var err error

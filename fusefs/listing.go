@@ -64,9 +64,12 @@ func (fs *fileSystem) hold(n *node, h *handle) (flags uint32) {
 // sending is called before the holder gets entries from a page, or with atEnd
 // hears that there are no more, which is when the kernel starts using its copy.
 func (fs *fileSystem) sending(n *node, k *keptListing, page *meta.Page, atEnd bool) {
+	expires := fs.Clock.Now().Add(fs.Tree.Left(n.path(), page))
 	if page.Stamp() != k.stamp {
 		fs.dropKept(n, k)
-		k.stamp, k.expires = page.Stamp(), fs.Clock.Now().Add(fs.Tree.Left(n.path(), page))
+		k.stamp, k.expires = page.Stamp(), expires
+	} else if expires.Before(k.expires) { // a later page may be the older
+		k.expires = expires
 	}
 	if atEnd {
 		fs.expireKept(n, k)

@@ -58,7 +58,8 @@ func (fs *fileSystem) readDir(w *worker, n *node, in *fuse.ReadIn, list *fuse.Di
 			break
 		}
 		if out != nil && left > 0 { // an expired entry could only displace a newer one
-			fs.fillEntry(w, out, n, packed, left)
+			dated, trusted := fs.Tree.Dated(folder, packed, left)
+			fs.fillEntry(w, out, n, dated, trusted)
 		}
 	}
 	return fuse.OK
@@ -95,9 +96,6 @@ func (fs *fileSystem) seek(ctx context.Context, h *handle, folder string, offset
 	}
 	if h.page != previous {
 		fs.save(h)
-	}
-	if h.page != previous && !h.page.IsLast() {
-		go fs.Tree.Prefetch(folder, h.page)
 	}
 	return nil
 }

@@ -52,7 +52,7 @@ func TestOneNameInAHugeFolder(t *testing.T) {
 		next(w, request)
 	})
 	got := r.traffic(func() { m.expect(files{"huge/4321": tree["huge/4321"]}) })
-	r.expectAtMost("pages listed, of five", pages.Load(), 2)
+	r.expectAtMost("pages listed, of five, and the proof of their order", pages.Load(), 3)
 	r.expectAtMost("requests", got.Requests(), 6)
 	_, err := os.Stat(m.path("huge/9999"))
 	r.expectError("a missing name", err, syscall.ENOENT)

@@ -7,42 +7,55 @@ import (
 	"pgregory.net/rapid"
 )
 
-// The model is a slice of keys, the least recently used first. A key is its own value and weight.
+// A key is its own weight.
 func TestAgainstModel(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		const limit = 20
-		m, model := New[int, int](limit), []int{}
-		for range 50 {
-			key := rapid.IntRange(1, limit+1).Draw(t, "key")
-			had := slices.Contains(model, key)
-			without := slices.DeleteFunc(slices.Clone(model), func(k int) bool { return k == key })
+		m, model := New[int, int](limit), map[int]int{}
+		for value := 1; value <= 50; value++ {
+			key, added := rapid.IntRange(1, limit+1).Draw(t, "key"), false
 			switch rapid.IntRange(0, 3).Draw(t, "op") {
 			case 0:
-				m.Set(key, key, key)
-				model = append(without, key)
+				m.Set(key, value, key)
+				model[key], added = value, true
 			case 1:
-				if m.Add(key, key, key); !had {
-					model = append(model, key)
+				if added = model[key] == 0; added {
+					model[key] = value
+				}
+				if got := m.Add(key, value, key); got != model[key] {
+					t.Fatalf("Add gave %d, want %d", got, model[key])
 				}
 			case 2:
 				m.Delete(key)
-				model = without
+				delete(model, key)
 			case 3:
-				if found := m.Get(key) == key; found != had {
-					t.Fatalf("found %v, want %v", found, had)
-				} else if had {
-					model = append(without, key)
+				if got := m.Get(key); got != model[key] {
+					t.Fatalf("got %d, want %d", got, model[key])
 				}
 			}
-			for i, weight := len(model)-1, 0; i >= 0; i-- {
-				if weight += model[i]; weight > limit {
-					model = model[i+1:]
-					break
+			values, wanted, kept := m.Values(), 0, 0
+			for k, v := range model {
+				if wanted += k; slices.Contains(values, v) {
+					kept += k
+				} else {
+					delete(model, k)
 				}
 			}
-			if !slices.Equal(m.Values(), model) {
-				t.Fatalf("got %v, want %v", m.Values(), model)
+			if len(values) != len(model) || kept > limit || wanted <= limit && kept != wanted || added && key <= limit && model[key] == 0 {
+				t.Fatalf("after key %d it holds %v, which weigh %d of %d", key, values, kept, wanted)
 			}
 		}
 	})
+}
+
+func TestWhatIsUsedOutlivesWhatIsNot(t *testing.T) {
+	m := New[int, bool](10)
+	for key := range 100 {
+		if m.Set(key, true, 1); !m.Get(0) {
+			t.Fatalf("the key in use was dropped for key %d", key)
+		}
+	}
+	if m.Get(90) || !m.Get(91) {
+		t.Error("the others were not dropped in order")
+	}
 }

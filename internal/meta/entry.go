@@ -79,6 +79,20 @@ func (d *decoder) entry() (e backing.Entry) {
 	return e
 }
 
+// skipEntry is entry without the work of building one.
+func (d *decoder) skipEntry() {
+	d.string()
+	for range 11 {
+		d.number()
+	}
+	d.string()
+	d.string()
+	for n := d.number(); n > 0 && !d.broken; n-- {
+		d.string()
+		d.string()
+	}
+}
+
 // Unpack returns the entry's fields. Its strings share the Entry's memory.
 func (e Entry) Unpack() backing.Entry { return (&decoder{rest: e.packed}).entry() }
 
@@ -99,6 +113,8 @@ func (e Entry) IsFolder() bool {
 	kind, _ := e.typeAndSize()
 	return kind == syscall.S_IFDIR
 }
+
+func isFolder(e *backing.Entry) bool { return e.Mode&syscall.S_IFMT == syscall.S_IFDIR }
 
 // Replaces reports whether a folder is known to be another one than an earlier entry of its name.
 func (e Entry) Replaces(earlier Entry) bool {

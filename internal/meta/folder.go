@@ -2,147 +2,230 @@ package meta
 
 import (
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/emberfs/emberfs/internal/digest"
 	"github.com/emberfs/emberfs/policy"
 )
 
 const (
-	folderOverhead = 320
-	// maxIndexMemory covers about two million names. Those beyond are looked up one by one.
-	maxIndexMemory = folderMemory * 9 / 10
+	// fewPages is the length of a listing that is cheap to check, and to save, as a whole.
+	fewPages = 8
+	// maxInline is the size of a page that costs no more to write than a new date does.
+	maxInline = 2 << 10
 )
 
-// A folder is what is remembered of one apart from its pages. All of it can be rebuilt.
+// A folder is what is remembered of one apart from its pages' entries.
 type folder struct {
-	mu      sync.Mutex
-	since   time.Time // of the next two
-	lookups int       // that went to the source
-	refused bool      // listing it failed for good
+	path    string
+	key     policy.Key   // of its record
+	lastUse atomic.Int64 // by a program, roughly
+	guessed atomic.Bool  // it has been checked because the trail led here, and not used since
+	saving  sync.Mutex   // held from encoding the record until flash has it; taken before mu
 
-	indexing sync.Mutex // held while pages are read from flash, and guards index
-	index    index
+	mu      sync.Mutex // guards the rest
+	listing *listing   // nil if there is none
+	older   *listing   // the one before, until listing is complete
+	used    bool       // by a program, at some time
+	changed int64      // when its names were last seen to differ, or 0
+
+	tally
+	lead lead
 }
 
-// An index finds a name's page in a listing of many pages, in four bytes a name.
-type index struct {
-	chain  int64
-	pages  []indexedPage // after the first
-	next   string        // the cursor of the first page not indexed yet; "" when all are
-	memory int
-
-	// Pages of an older listing still vouch for the names on them, which matters
-	// in an outage, but cannot show that a name is missing.
-	mixed    bool
-	firstOld string // the cursor of the first such page
+// A tally is what has happened in a folder lately.
+type tally struct {
+	since    int64
+	lookups  int  // that went to the source
+	hits     int  // that a chain answered
+	refused  bool // listing it failed for good
+	unlisted int  // subfolders that were listed for the first time
+	checked  bool // see checkSome
 }
 
-type indexedPage struct {
-	cursor      string
-	first, last string   // names
-	hashes      []uint32 // sorted
+// lately returns a folder's tally. The caller holds its lock.
+func (t *Tree) lately(f *folder) *tally {
+	if now := t.now(); time.Duration(now-f.since).Abs() > max(t.opts.TTL, 10*time.Second) {
+		f.tally = tally{since: now}
+	}
+	return &f.tally
 }
 
-func hashName(name string) uint32 { return uint32(xxhash.Sum64String(name)) }
+func (t *Tree) folderKey(path string) policy.Key { return digest.Of("folder", t.traits.ID, path) }
 
-// folder takes the key of the listing's first page.
-func (t *Tree) folder(key policy.Key) *folder {
-	if f := t.folders.Get(key); f != nil {
+func (t *Tree) folder(path string) *folder {
+	if f := t.knownFolder(path, true); f != nil {
 		return f
 	}
-	return t.folders.Add(key, &folder{}, folderOverhead)
+	f := &folder{path: strings.Clone(path), key: t.folderKey(path)}
+	return t.folders.Add(f.path, f, f.memory())
 }
 
-func (f *folder) countLookup(period time.Duration) (lookups int, refused bool) {
+// knownFolder returns nil if neither memory nor flash has the folder.
+func (t *Tree) knownFolder(path string, inFormat1 bool) *folder {
+	if f := t.folders.Get(path); f != nil {
+		return f
+	}
+	t.mu.Lock()
+	f := t.unsaved[path]
+	t.mu.Unlock()
+	if f == nil {
+		f = &folder{path: strings.Clone(path), key: t.folderKey(path)}
+		if !f.parse(t.readRecord(f.key)) && (!inFormat1 || !t.readFormat1(f)) {
+			return nil
+		}
+	}
+	return t.folders.Add(f.path, f, f.memory())
+}
+
+func (f *folder) memory() int {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if time.Since(f.since) > period {
-		f.since, f.lookups, f.refused = time.Now(), 0, false
-	}
-	f.lookups++
-	return f.lookups, f.refused
+	return 480 + len(f.path) + f.listing.memory() + f.older.memory()
 }
 
-func (f *folder) refuseListing() {
+func (f *folder) hasListing() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.refused = true
+	return f.listing != nil
 }
 
-// search looks for a name on first and on the cached pages that follow it.
-func (t *Tree) search(path string, first *Page, name string) answer {
-	if i := first.search(name); i >= 0 || first.IsLast() {
-		return answer{first, i}
+// view returns a copy of a slot's page with the slot's bounds and date, or nil if it is not cached.
+func (t *Tree) view(l *listing, s slot, number int) *Page {
+	p := t.pageIn(s)
+	if p == nil {
+		return nil
 	}
-	x, hash := t.indexOf(path, first), hashName(name)
-	complete := x.next == ""
-	for i := range x.pages {
-		page := &x.pages[i]
-		if name < page.first || name > page.last {
-			continue
-		}
-		if _, ok := slices.BinarySearch(page.hashes, hash); !ok {
-			continue
-		}
-		p := t.cached(t.pageKey(path, page.cursor))
-		if p != nil {
-			if at := p.search(name); at >= 0 {
-				return answer{p, at}
-			}
-		}
-		complete = complete && p != nil && p.chain == x.chain
-	}
-	if complete && !x.mixed {
-		return answer{first, -1}
-	}
-	return answer{}
+	return l.place(*p, &s, number)
 }
 
-// indexOf extends a folder's index as far as its pages are cached.
-func (t *Tree) indexOf(path string, first *Page) index {
-	f := t.folder(first.key)
-	f.indexing.Lock()
-	defer f.indexing.Unlock()
-	x := &f.index
-	before := x.memory
-	if x.chain != first.chain || x.mixed && t.relisted(path, x) {
-		*x = index{chain: first.chain, next: first.next}
+func (t *Tree) pageIn(s slot) *Page {
+	if s.inline != nil || !s.wasListed() {
+		return s.inline
 	}
-	for x.next != "" && x.memory < maxIndexMemory {
-		p := t.cached(t.pageKey(path, x.next))
-		if p == nil {
-			break
+	return t.cached(s.key)
+}
+
+func (l *listing) place(p Page, s *slot, number int) *Page {
+	p.ranged, p.chain, p.number = l.ranged, l.chain, number
+	p.from, p.next, p.fetched, p.steady = s.from, s.next, s.fetched, s.steady
+	if l.ranged {
+		p.chain = max(s.fetched, 1)
+	}
+	return &p
+}
+
+// An update is what is left to do after a change to a folder, once its lock is free.
+type update struct {
+	page    *Page        // to be saved, unless it is there already
+	dropped []policy.Key // of pages that may have lost their slot
+	changed bool         // more than dates
+}
+
+// fill makes a slot stand for a new page, which it then owns.
+func (t *Tree) fill(f *folder, s *slot, p *Page, sent int64) update {
+	p.key = digest.Of("entries", t.traits.ID, f.path, s.from, strconv.FormatUint(xxhash.Sum64String(p.entries), 16))
+	u := update{changed: p.key != s.key}
+	s.steady = t.staysInUse(s.usedAt, sent)
+	s.key, s.inline, s.fetched, s.count = p.key, nil, sent, p.Len()
+	if p.Len() == 0 || s.from == "" && len(p.entries) <= maxInline {
+		s.inline = p
+	} else {
+		t.pages.Set(p.key, p, p.memory())
+		u.page = p
+	}
+	return u
+}
+
+// begin starts a new listing. It may never be finished, so the last complete
+// one stays within reach. It returns the keys of one that does not.
+func (f *folder) begin(l *listing) (dropped []policy.Key) {
+	if f.older == nil || f.listing.isComplete() {
+		f.listing, f.older = f.older, f.listing
+	}
+	dropped, f.listing = f.listing.keys(), l
+	return dropped
+}
+
+// settle ends a change to a folder, and unlocks it.
+func (t *Tree) settle(f *folder, u update) {
+	if older := f.older; older != nil && f.listing.isComplete() {
+		if older.isComplete() && older.names() != f.listing.names() {
+			t.noteChange(f)
 		}
-		x.add(p)
+		u.dropped, f.older = append(u.dropped, older.keys()...), nil
+		u.changed = u.changed || len(older.slots) != len(f.listing.slots)
+		t.indexes.Delete(older)
 	}
-	if x.memory != before {
-		t.folders.Set(first.key, f, folderOverhead+x.memory)
+	if len(u.dropped) > 0 {
+		kept := map[policy.Key]bool{}
+		for _, key := range append(f.listing.keys(), f.older.keys()...) {
+			kept[key] = true
+		}
+		u.dropped = slices.DeleteFunc(u.dropped, func(key policy.Key) bool { return kept[key] })
 	}
-	return *x
+	short := len(f.listing.slots) <= fewPages && (f.older == nil || len(f.older.slots) <= fewPages)
+	f.mu.Unlock()
+
+	t.folders.Set(f.path, f, f.memory())
+	if u.page != nil && !t.onFlash(u.page.key) {
+		t.save(u.page)
+	}
+	switch {
+	case !u.changed && t.opts.TTL < shortTTL:
+	case short:
+		t.saveFolder(f)
+	default:
+		t.saveSoon(f)
+	}
+	for _, key := range u.dropped {
+		t.discard(key)
+	}
+	if u.changed {
+		t.opts.Changed(f.path)
+	}
 }
 
-// relisted reports whether the first page that the index took from an older listing has been fetched again.
-func (t *Tree) relisted(path string, x *index) bool {
-	p := t.cached(t.pageKey(path, x.firstOld))
-	return p == nil || p.chain == x.chain
+// dropPages forgets a folder's entries. Its table stays, to tell whether its names change.
+func (t *Tree) dropPages(f *folder) {
+	f.mu.Lock()
+	keys := append(f.listing.keys(), f.older.keys()...)
+	for _, l := range []*listing{f.listing, f.older} {
+		for i := 0; l != nil && i < len(l.slots); i++ {
+			s := l.slots[i]
+			s.fetched, s.inline, s.request = 0, nil, nil
+		}
+		t.indexes.Delete(l)
+	}
+	f.used = false
+	f.mu.Unlock()
+	t.saveFolder(f)
+	for _, key := range append(keys, t.cursorKey(f.path, ""), t.previousKey(f.path)) {
+		t.discard(key)
+	}
 }
 
-func (x *index) add(p *Page) {
-	if p.chain != x.chain && !x.mixed {
-		x.mixed, x.firstOld = true, x.next
+// expireName ends the TTL of the pages that answer for a name.
+func (t *Tree) expireName(f *folder, name string) {
+	stale, changed := t.slotsOf(f, name), false
+	f.mu.Lock()
+	for _, l := range []*listing{f.listing, f.older} {
+		if l != nil && !l.ranged { // a chain is renewed from its start
+			stale = append(stale, l.slots[0])
+		}
 	}
-	page := indexedPage{cursor: x.next, hashes: make([]uint32, p.Len())}
-	for i := range page.hashes {
-		page.hashes[i] = hashName(p.Entry(i).Name())
+	for _, s := range stale {
+		changed = changed || s.fetched != 0
+		s.fetched, s.request = 0, nil // a request may have been sent before the change
 	}
-	slices.Sort(page.hashes)
-	if p.Len() > 0 {
-		page.first, page.last = strings.Clone(p.Entry(0).Name()), strings.Clone(p.Entry(p.Len()-1).Name())
+	f.mu.Unlock()
+	if changed {
+		t.saveSoon(f)
 	}
-	x.pages, x.next = append(x.pages, page), p.next
-	x.memory += 160 + len(page.cursor) + len(page.first) + len(page.last) + 4*len(page.hashes)
 }

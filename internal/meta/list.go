@@ -2,72 +2,201 @@ package meta
 
 import (
 	"context"
+	"errors"
+	"iter"
+	"slices"
+	"strings"
+	"time"
 
-	"github.com/emberfs/emberfs/backing"
-	"github.com/emberfs/emberfs/policy"
+	"github.com/emberfs/emberfs/internal/ranges"
 )
 
+// A lead is how far a listing is fetched ahead of the program that reads it.
+type lead struct {
+	pages   int    // of a chain in all, or else beyond the position
+	running bool   // a call is extending the chain
+	from    string // that position
+	movedAt int64
+}
+
 // List returns the page of a folder's listing that follows previous, which is
-// nil for the first and must not be the last.
+// nil for the first and must not be the last. A page may be empty.
 func (t *Tree) List(ctx context.Context, folder string, previous *Page) (*Page, error) {
-	r := t.listRequest(folder, previous)
-	old := t.cached(r.key)
-	if t.serves(folder, old, r) {
+	f := t.folder(folder)
+	t.enter(f)
+	p, err := t.read(ctx, f, previous)
+	if err != nil || !p.ranged || previous == nil && p.IsLast() {
+		return p, err
+	}
+	return t.tidy(p, previous), nil
+}
+
+// read is turn for a program: it counts as use, and fetches ahead.
+func (t *Tree) read(ctx context.Context, f *folder, previous *Page) (*Page, error) {
+	position, number := positionAfter(previous), 0
+	if previous != nil {
+		number = previous.number + 1
+	}
+	ahead := min(stripe*(number+2), t.limits.lead)
+	f.mu.Lock()
+	t.markUsed(f)
+	if t.opts.TTL > 0 && !t.noRanges.Load() && (previous == nil || previous.ranged) {
+		f.lead.pages, f.lead.from, f.lead.movedAt = ahead, position, t.now()
+		t.askAhead(f, false)
+	}
+	f.mu.Unlock()
+
+	p, err := t.turn(ctx, f, previous, waiter{})
+	if err != nil {
+		return nil, err
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	switch l := f.listing; {
+	case l == nil:
+	case l.ranged && p.ranged:
+		t.useSlot(f, l, l.slots[l.at(position)])
+	case !l.ranged && l.chain == p.chain:
+		if p.IsLast() { // who reads only the start does not pay for the rest
+			t.useSlot(f, l, nil)
+		} else if t.opts.TTL > 0 && !l.isComplete() {
+			go t.extendChain(f, number+1+ahead/stripe, false)
+		}
+	}
+	return p, nil
+}
+
+// askAhead asks for the ranges within a folder's lead. The caller holds its lock.
+func (t *Tree) askAhead(f *folder, gapsOnly bool) {
+	l := f.listing
+	if l == nil || !l.ranged {
+		return
+	}
+	for i, pages := l.at(f.lead.from), 0; i < len(l.slots) && pages < f.lead.pages; i, pages = i+1, pages+1 {
+		s := l.slots[i]
+		if gapsOnly && !s.isGap() || t.isFresh(f.path, s.fetched) || len(l.slots) == 1 {
+			continue
+		}
+		if s.isGap() {
+			if pages += stripe - 1; pages+1 < f.lead.pages {
+				l.cutAhead(i)
+			}
+		}
+		t.askRange(f, i, 0)
+	}
+}
+
+// keepLead goes on with the stripes when a page of one has come. The caller holds the folder's lock.
+func (t *Tree) keepLead(f *folder) {
+	if time.Duration(t.now()-f.lead.movedAt) < min(t.opts.TTL, StaleAfter) {
+		t.askAhead(f, true)
+	}
+}
+
+// turn returns the page that follows previous as it is stored.
+func (t *Tree) turn(ctx context.Context, f *folder, previous *Page, w waiter) (*Page, error) {
+	old := t.cachedAfter(f, previous)
+	if old != nil && t.isFresh(f.path, old.fetched) && (previous != nil || t.canFinish(old)) {
 		return old, nil
 	}
-	r.haveStale = old != nil
-	p, err := t.fetch(ctx, r)
+	if previous == nil {
+		old = t.fallback(f, old)
+	}
+	w.haveStale = old != nil
+	p, err := t.askAfter(ctx, f, previous, w)
 	if old != nil && t.excuses(err) {
 		return old, nil
 	}
 	return p, err
 }
 
-// serves reports whether a cached page answers a request. A cursor may be a mere
-// position, so a page follows only pages of its own listing.
-func (t *Tree) serves(folder string, p *Page, r request) bool {
-	return p != nil && t.left(folder, p) > 0 && (r.chain == 0 || r.chain == p.chain)
+// canFinish is false of a ranged listing that a source without ranges could not go on with.
+func (t *Tree) canFinish(first *Page) bool {
+	return !first.ranged || first.IsLast() || !t.noRanges.Load()
 }
 
-func (t *Tree) listRequest(folder string, previous *Page) request {
-	var r request
-	cursor := ""
-	if previous != nil {
-		cursor, r.chain = previous.next, previous.chain
+// fallback returns the first page to serve in an outage: that of a complete listing if there is one.
+func (t *Tree) fallback(f *folder, first *Page) *Page {
+	f.mu.Lock()
+	older := f.older
+	if !older.isComplete() || older.ranged {
+		f.mu.Unlock()
+		return first
 	}
-	r.key = t.pageKey(folder, cursor)
-	r.ask = func(ctx context.Context) (backing.Page, error) {
-		page, err := t.opts.Source.List(ctx, folder, cursor)
-		if err == nil && previous == nil {
-			t.retire(folder, page.Next)
-		}
-		return page, err
+	s := *older.slots[0]
+	f.mu.Unlock()
+	if p := t.view(older, s, 0); p != nil {
+		return p
 	}
-	return r
+	return first
 }
 
-// retire is called before a folder's first page is replaced. The new listing
-// may never be finished, so a complete old one stays within reach for outages.
-func (t *Tree) retire(folder, next string) {
-	old := t.cached(t.pageKey(folder, ""))
+// cachedAfter returns the page that follows previous, of any age, or nil.
+func (t *Tree) cachedAfter(f *folder, previous *Page) *Page {
 	switch {
-	case old == nil || old.IsLast() || old.next == next:
-	case next == "":
-		t.discard(t.previousKey(folder))
-	case t.indexOf(folder, old).next == "":
-		previous := *old
-		previous.key = t.previousKey(folder)
-		t.put(&previous)
+	case previous == nil:
+		if p := t.cachedRange(f, above("")); p != nil {
+			return p
+		}
+	case previous.ranged:
+		return numbered(t.cachedRange(f, above(previous.next)), previous)
 	}
+	return t.cachedInChain(f, previous)
 }
 
-// Prefetch is List for a caller that is guessing what will be wanted. It returns nil for any failure.
-func (t *Tree) Prefetch(folder string, previous *Page) *Page {
-	if t.opts.TTL == 0 {
-		return nil // nobody could use the answer
+func numbered(p, previous *Page) *Page {
+	if p == nil || previous == nil {
+		return p
 	}
-	p, _ := t.List(t.ctx, folder, previous)
-	return p
+	own := *p // others may have waited for the same request
+	own.number = previous.number + 1
+	return &own
+}
+
+func (t *Tree) askAfter(ctx context.Context, f *folder, previous *Page, w waiter) (*Page, error) {
+	switch {
+	case previous != nil && previous.ranged && t.lister == nil:
+		return nil, ranges.ErrUnordered
+	case previous != nil && previous.ranged:
+		p, err := t.rangePage(ctx, f, above(previous.next), w, nil)
+		return numbered(p, previous), err
+	case previous == nil && !t.noRanges.Load():
+		if p, err := t.rangePage(ctx, f, above(""), w, nil); !errors.Is(err, ranges.ErrUnordered) {
+			return p, err
+		}
+	}
+	return t.askChain(ctx, f, previous, w)
+}
+
+// tidy makes of a range the page for a reader, who must get each name once. A
+// name that could still turn up as a subfolder is held back until that is known.
+func (t *Tree) tidy(p, previous *Page) *Page {
+	from, stamp := "", t.now() // ranges change one by one, so no two readings count as the same
+	var entries []Entry
+	if previous != nil {
+		from, stamp, entries = previous.next, previous.chain, slices.Clone(previous.held)
+	}
+	entries = append(entries, p.within(from, p.next)...)
+	slices.SortStableFunc(entries, func(a, b Entry) int { return strings.Compare(a.Name(), b.Name()) })
+	var held []Entry
+	page := pageOf(slices.DeleteFunc(entries, func(e Entry) bool {
+		rest, isPrefix := strings.CutPrefix(p.next, e.Name())
+		if isPrefix && rest < "/" {
+			held = append(held, e.Clone())
+			return true
+		}
+		return false
+	}))
+	page.ranged, page.chain, page.number, page.held = true, stamp, p.number, held
+	page.from, page.next, page.fetched, page.steady = from, p.next, p.fetched, p.steady
+	// A held name is as old as the page that it came from.
+	if page.heldSince = p.fetched; previous != nil && len(previous.held) > 0 {
+		page.fetched = min(p.fetched, previous.heldSince)
+		if len(held) > 0 && held[0] == previous.held[0] {
+			page.heldSince = page.fetched
+		}
+	}
+	return page
 }
 
 // Each calls visit for each entry of a folder until it returns an error.
@@ -85,26 +214,105 @@ func (t *Tree) Each(ctx context.Context, folder string, visit func(Entry) error)
 	return nil
 }
 
-// fresh returns a folder's page if it is in memory and within the TTL, and otherwise nil.
-func (t *Tree) fresh(folder string, key policy.Key) *Page {
-	if p := t.pages.Get(key); p != nil && t.left(folder, p) > 0 {
+// Prefetch is List for a caller that is guessing what will be wanted. It is no
+// use of the folder, and a name may be on two of its pages. It returns nil for any
+// failure, and if Guess says no.
+func (t *Tree) Prefetch(folder string, previous *Page) *Page {
+	if t.opts.TTL == 0 {
+		return nil // nobody could use the answer
+	}
+	f := t.folder(folder)
+	if previous == nil {
+		t.awaitSubtree(f)
+	}
+	if p := t.cachedAfter(f, previous); p != nil && t.isFresh(folder, p.fetched) {
 		return p
 	}
-	return nil
+	if !t.isAsked(f, previous) && !t.opts.Guess() {
+		return nil
+	}
+	p, _ := t.turn(t.ctx, f, previous, waiter{background: true})
+	return p
 }
 
-// Whole returns a folder's listing if it is one page, fresh and in memory, and otherwise nil.
+// Cached yields the pages of a folder that memory or flash has, of any age, and
+// never asks the source. There may be gaps between them, and a name may be on two.
+func (t *Tree) Cached(folder string) iter.Seq[*Page] {
+	return func(yield func(*Page) bool) {
+		f := t.folder(folder)
+		var slots []slot
+		f.mu.Lock()
+		l := f.listing
+		if f.older.isComplete() {
+			l = f.older
+		}
+		for i := 0; l != nil && i < len(l.slots); i++ {
+			slots = append(slots, *l.slots[i])
+		}
+		f.mu.Unlock()
+		for i, s := range slots {
+			if p := t.view(l, s, i); p != nil && !yield(p) {
+				return
+			}
+		}
+	}
+}
+
+// Whole returns a folder's listing if it is one page, fresh and in memory, and
+// otherwise nil. It is for a program that lists the folder.
 func (t *Tree) Whole(folder string) *Page {
-	if p := t.fresh(folder, t.pageKey(folder, "")); p != nil && p.IsLast() {
-		return p
+	f := t.folders.Get(folder)
+	if f == nil {
+		return nil
 	}
-	return nil
+	t.enter(f)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	l := f.listing
+	if l == nil || l.slots[0].next != "" || !t.isFresh(folder, l.slots[0].fetched) {
+		return nil
+	}
+	s := l.slots[0]
+	p := s.inline
+	if p == nil {
+		p = t.pages.Get(s.key)
+	}
+	if p == nil {
+		return nil
+	}
+	t.markUsed(f)
+	t.useSlot(f, l, s)
+	return l.place(*p, s, 0)
 }
 
-// IsListed reports whether a Prefetch of a folder's first page would be idle:
-// the page is fresh in memory, or on its way.
+// IsListed reports whether a Prefetch of a folder's first page would send no
+// request, as far as memory tells: the page is fresh, or on its way.
 func (t *Tree) IsListed(folder string) bool {
-	key := t.pageKey(folder, "")
-	_, asked := t.asked.Load(key)
-	return asked || t.fresh(folder, key) != nil
+	f := t.folders.Get(folder)
+	if f == nil {
+		return false
+	}
+	f.mu.Lock()
+	fresh := f.listing != nil && t.isFresh(folder, f.listing.slots[0].fetched)
+	f.mu.Unlock()
+	return fresh || t.isAsked(f, nil)
+}
+
+// isAsked reports whether the page that follows previous is on its way.
+func (t *Tree) isAsked(f *folder, previous *Page) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if l := f.listing; l != nil && l.ranged && l.slots[l.at(positionAfter(previous))].request != nil {
+		return true
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.requests[t.chainKey(f, previous)] != nil
+}
+
+func positionAfter(previous *Page) string {
+	if previous == nil {
+		return above("")
+	}
+	return above(previous.next)
 }

@@ -7,126 +7,248 @@ import (
 	"time"
 
 	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/internal/digest"
+	"github.com/emberfs/emberfs/internal/ranges"
+	"github.com/emberfs/emberfs/policy"
 )
 
-// An answer is a name's place on a page, or with index -1 the page that shows it to be missing.
+// An answer is a name's place on a page, or with index -1 a page that shows it to be missing.
 type answer struct {
-	page  *Page // nil if nothing is known
-	index int
+	page    *Page // nil if nothing is known
+	index   int
+	fetched int64 // of the oldest page that it rests on
+	steady  bool
+	similar bool // a missing name is listed in another spelling
+
+	listing *listing // nil for a single lookup
+	slots   [2]*slot // that it rests on; the second is mostly nil
+}
+
+func (a answer) found() bool { return a.page != nil && a.index >= 0 }
+
+func answerOn(p *Page, name string) answer {
+	return answer{page: p, index: p.search(name), fetched: p.fetched, steady: p.steady}
 }
 
 // Lookup describes a path, and says how long the kernel may trust that. A
 // missing name is syscall.ENOENT, and has a time too.
 func (t *Tree) Lookup(ctx context.Context, path string) (Entry, time.Duration, error) {
+	a, err := t.lookup(ctx, path)
+	if err != nil {
+		return Entry{}, 0, err
+	}
 	folder, _ := Split(path)
-	a := t.known(path)
-	if a.page == nil || t.left(folder, a.page) <= 0 {
-		fresh, err := t.ask(ctx, path, a.page != nil)
-		if err == nil {
-			a = fresh
-		} else if a.page == nil || !t.excuses(err) {
-			return Entry{}, 0, err
-		}
+	if !a.found() {
+		return Entry{}, t.trust(folder, a.fetched, a.steady), syscall.ENOENT
 	}
-	if a.index < 0 {
-		return Entry{}, t.Left(folder, a.page), syscall.ENOENT
+	e := a.page.Entry(a.index)
+	if t.traits.POSIX || !e.IsFolder() {
+		return e, t.trust(folder, a.fetched, a.steady), nil
 	}
-	return a.page.Entry(a.index), t.Left(folder, a.page), nil
+	f := t.knownFolder(path, false)
+	if f != nil {
+		t.checkNames(ctx, f)
+	}
+	e, left := t.dated(f, e, t.trust(folder, a.fetched, a.steady))
+	return e, left, nil
 }
 
-// known returns the newest that the cache knows of a path, however old.
-func (t *Tree) known(path string) (a answer) {
+func (t *Tree) lookup(ctx context.Context, path string) (answer, error) {
+	folder, name := Split(path)
+	f := t.folder(folder)
+	var listed, single answer
 	if path != "" {
-		a = t.listed(Split(path))
+		t.enter(f)
+		listed = t.listed(f, name)
 	}
-	if p := t.cached(t.statKey(path)); p != nil && (a.page == nil || p.fetched.After(a.page.fetched)) {
-		return answer{p, p.Len() - 1}
+	isListed := listed.page != nil && t.isFresh(folder, listed.fetched)
+	if !isListed || !listed.found() && t.traits.POSIX {
+		single = t.single(f, path)
 	}
-	return a
+	// doubts reports whether the name may be there although a listing lacks it.
+	doubts := func(a answer) bool {
+		return t.traits.POSIX && a.page != nil && !a.found() && (single.found() || a.similar || isHidden(name))
+	}
+	switch {
+	case isListed && !doubts(listed):
+		t.useListed(f, listed, name)
+		return listed, nil
+	case single.page != nil && single.fetched >= listed.fetched && t.isFresh(folder, single.fetched):
+		t.use(refresh{f.path, true, name, single.fetched}, single.steady)
+		return single, nil
+	}
+
+	old := listed
+	if single.page != nil && (single.fetched >= listed.fetched || doubts(listed)) {
+		old = single
+	}
+	w := waiter{haveStale: old.page != nil}
+	var a answer
+	var err error
+	if path != "" && !doubts(listed) {
+		a, err = t.askListing(ctx, f, name, w)
+	}
+	if err == nil && (a.page == nil || doubts(a)) {
+		a, err = t.stat(ctx, path, w, false)
+	}
+	if w.haveStale && t.excuses(err) {
+		return old, nil
+	}
+	return a, err
+}
+
+// single returns what the source last said of a path alone, however long ago.
+func (t *Tree) single(f *folder, path string) answer {
+	if t.traits.POSIX && path != "" && !f.hasListing() { // the folder's place on the trail would not bring this back
+		t.enter(t.folder(path))
+	}
+	if p := t.cached(t.statKey(path)); p != nil {
+		_, name := Split(path)
+		return answerOn(p, name)
+	}
+	return answer{}
+}
+
+// listed returns the newest that a folder's listings say of a name, however old.
+func (t *Tree) listed(f *folder, name string) answer {
+	f.mu.Lock()
+	current, older := f.listing, f.older
+	f.mu.Unlock()
+	if a := t.search(f, current, name); a.page != nil {
+		return a
+	}
+	return t.search(f, older, name)
+}
+
+func (t *Tree) search(f *folder, l *listing, name string) answer {
+	switch {
+	case l == nil:
+		return answer{}
+	case l.ranged:
+		return t.searchRanges(f, l, name)
+	}
+	return t.searchChain(f, l, name)
+}
+
+// slotsOf returns the slots on which a name's cached answer rests.
+func (t *Tree) slotsOf(f *folder, name string) (slots []*slot) {
+	for _, s := range t.listed(f, name).slots {
+		if s != nil {
+			slots = append(slots, s)
+		}
+	}
+	return slots
+}
+
+// useListed notes a lookup that a listing has answered. A chain is refreshed
+// only as a whole, so until lookups have paid for that, the name alone is.
+func (t *Tree) useListed(f *folder, a answer, name string) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	t.markUsed(f)
+	if l := a.listing; !l.ranged {
+		lately := t.lately(f)
+		if lately.hits++; lately.hits+lately.lookups < t.priceOf(l) {
+			t.use(refresh{f.path, true, name, a.fetched}, a.steady)
+			return
+		}
+	}
+	for _, s := range a.slots {
+		if s != nil {
+			t.want(f, s)
+			t.useSlot(f, a.listing, s)
+		}
+	}
+}
+
+// markUsed and want set the flags that outlast a restart. The caller holds the folder's lock.
+func (t *Tree) markUsed(f *folder) {
+	if !f.used {
+		if f.used = true; f.listing != nil {
+			t.saveSoon(f)
+		}
+	}
+}
+
+func (t *Tree) want(f *folder, s *slot) {
+	if !s.wanted {
+		if s.wanted = true; s.wasListed() && len(f.listing.slots) > 1 {
+			t.saveSoon(f)
+		}
+	}
 }
 
 // Place returns where a name stands in its folder's cached listing, or nil. It never asks the source.
 func (t *Tree) Place(folder, name string) (p *Page, index int) {
-	if a := t.listed(folder, name); a.index >= 0 {
+	if a := t.listed(t.folder(folder), name); a.found() {
 		return a.page, a.index
 	}
 	return nil, 0
 }
 
-func (t *Tree) listed(folder, name string) answer {
-	first := t.cached(t.pageKey(folder, ""))
-	if first == nil {
-		return answer{}
+// askListing goes to the source for a page that is likely to answer this lookup
+// and more. It may return no answer, and then the name has to be asked for alone.
+func (t *Tree) askListing(ctx context.Context, f *folder, name string, w waiter) (a answer, err error) {
+	f.mu.Lock()
+	lately := t.lately(f)
+	lately.lookups++
+	lookups, refused := lately.lookups, lately.refused
+	t.markUsed(f)
+	f.mu.Unlock()
+	if refused || t.opts.TTL == 0 {
+		return answer{}, nil
 	}
-	if a := t.search(folder, first, name); a.page != nil {
-		return a
+	if !t.noRanges.Load() {
+		a, err = t.lookUpRange(ctx, f, name, lookups, w)
 	}
-	if previous := t.cached(t.previousKey(folder)); previous != nil {
-		if a := t.search(folder, previous, name); a.index >= 0 {
-			return a
-		}
+	if t.noRanges.Load() && a.page == nil {
+		a, err = t.lookUpChain(ctx, f, name, lookups, w)
 	}
-	return answer{}
+	if err != nil && t.noteRefusal(ctx, f, err) {
+		return answer{}, nil
+	}
+	return a, err
 }
 
-// ask goes to the source for a path: for the first page of its folder if that
-// is likely to answer this lookup and more, and otherwise for the name alone.
-func (t *Tree) ask(ctx context.Context, path string, haveStale bool) (answer, error) {
-	if folder, name := Split(path); path != "" && t.worthListing(folder) {
-		r := t.listRequest(folder, nil)
-		r.haveStale = haveStale
-		first, err := t.fetch(ctx, r)
-		switch {
-		case err == nil:
-			if i := first.search(name); i >= 0 || first.IsLast() {
-				return answer{first, i}, nil
-			}
-		case errors.Is(err, backing.ErrUnavailable), ctx.Err() != nil:
-			return answer{}, err
-		default:
-			t.folder(r.key).refuseListing()
-		}
+// noteRefusal reports whether an error from listing a folder is for good, and then spares lookups the attempt.
+func (t *Tree) noteRefusal(ctx context.Context, f *folder, err error) bool {
+	if errors.Is(err, backing.ErrUnavailable) || ctx.Err() != nil {
+		return false
 	}
-	p, err := t.fetch(ctx, request{key: t.statKey(path), haveStale: haveStale, ask: func(ctx context.Context) (backing.Page, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	t.lately(f).refused = !errors.Is(err, ranges.ErrUnordered)
+	return true
+}
+
+func (t *Tree) statKey(path string) policy.Key { return digest.Of("stat", t.traits.ID, path) }
+
+// stat asks the source for one name.
+func (t *Tree) stat(ctx context.Context, path string, w waiter, steady bool) (answer, error) {
+	key := t.statKey(path)
+	_, name := Split(path)
+	p, err := t.fetch(ctx, key, w, func(ctx context.Context, sent int64) (*Page, error) {
 		e, err := t.opts.Source.Stat(ctx, path)
+		e.Name = name
+		p := newPage([]backing.Entry{e})
 		if errors.Is(err, syscall.ENOENT) {
-			return backing.Page{}, nil
+			p = newPage(nil)
+		} else if err != nil {
+			return nil, err
 		}
-		_, e.Name = Split(path)
-		return backing.Page{Entries: []backing.Entry{e}}, err
-	}})
+		p.key, p.fetched, p.steady = key, sent, steady
+		old := t.pages.Get(key)
+		changed := old == nil || old.entries != p.entries
+		if t.pages.Set(key, p, p.memory()); changed || t.opts.TTL >= shortTTL || !t.onFlash(key) {
+			t.save(p)
+		}
+		if changed {
+			t.opts.Changed(path)
+		}
+		return p, nil
+	})
 	if err != nil {
 		return answer{}, err
 	}
-	return answer{p, p.Len() - 1}, nil
-}
-
-// worthListing counts a lookup that the cache could not answer. A long listing
-// is never waited for; lookups pay for its pages, which are fetched in the
-// background, so that it costs no more than they do.
-func (t *Tree) worthListing(folder string) bool {
-	if t.opts.TTL == 0 {
-		return false
-	}
-	key := t.pageKey(folder, "")
-	lookups, refused := t.folder(key).countLookup(max(t.opts.TTL, 10*time.Second))
-	if refused {
-		return false
-	}
-	lookupsPerPage, beforeFirstPage := 2, 0
-	if t.traits.POSIX { // a page costs a call for each of its entries
-		lookupsPerPage, beforeFirstPage = 16, 2
-	}
-	if first := t.cached(key); first == nil || first.IsLast() {
-		return lookups > beforeFirstPage
-	}
-	if lookups >= 16 && lookups&(lookups-1) == 0 {
-		go func() {
-			p := t.Prefetch(folder, nil)
-			for n := 1; n < lookups/lookupsPerPage && p != nil && !p.IsLast(); n++ {
-				p = t.Prefetch(folder, p)
-			}
-		}()
-	}
-	return false
+	return answerOn(p, name), nil
 }

@@ -1,55 +1,80 @@
 package meta
 
 import (
-	"encoding/binary"
 	"slices"
 	"sort"
 	"strings"
-	"time"
 
 	"github.com/emberfs/emberfs/backing"
-	"github.com/emberfs/emberfs/internal/frame"
 	"github.com/emberfs/emberfs/policy"
 )
-
-// MaxStored is the stored size of the largest page that is kept on flash.
-const MaxStored = 320 << 10
-
-// maxPlain guards against a damaged length.
-const maxPlain = 8 << 20
 
 // A Page is one answer from the source, and never changes: a part of a folder's
 // listing sorted by name, or the result of a Stat, with one entry or none.
 //
-// On flash, in format 1, it is a block of frames behind its plain length:
+// On flash it is a block (store.go) that holds
 //
-//	stored  | length u32 | frames of plain |
-//	plain   | fetched | chain | next | entry ... |
+//	| fetched | chain | next | entry ... |
 //
-// The fields of plain are encoded as an Entry's are, the first two as Unix nanoseconds.
+// encoded as an Entry's fields are. The pages of a listing take the first three
+// from their slot, except in a cache of format 1, which has no slots.
 type Page struct {
 	key     policy.Key
-	fetched time.Time // when the request was sent
-	chain   int64     // when the first page of the same listing was fetched
-	next    string    // the cursor of the next page, or ""
+	fetched int64  // when the request was sent
+	chain   int64  // the same for the pages of one listing
+	next    string // where the next page begins, or ""
 	entries string
 	starts  []uint32 // of each entry in entries, and then their end
+
+	steady bool // see slot
+
+	// The rest is set in the copy that a caller gets.
+	ranged bool
+	from   string // as in slot
+	number int    // of pages before it: in a chain, or else that its reader has had
+
+	held      []Entry // kept back from the reader of a ranged listing
+	heldSince int64
 }
 
-func newPage(key policy.Key, fetched time.Time, chain int64, from backing.Page) *Page {
-	p := &Page{key: key, fetched: fetched.Round(0), chain: chain, next: from.Next, starts: make([]uint32, 1, len(from.Entries)+1)}
-	order := make([]*backing.Entry, len(from.Entries))
+func newPage(from []backing.Entry) *Page {
+	order := make([]*backing.Entry, len(from))
 	for i := range order {
-		order[i] = &from.Entries[i]
+		order[i] = &from[i]
 	}
 	slices.SortFunc(order, func(a, b *backing.Entry) int { return strings.Compare(a.Name, b.Name) })
-	b := make([]byte, 0, 112*len(order))
-	for _, e := range order {
+	b, ends := make([]byte, 0, 112*len(order)), make([]int, len(order))
+	for i, e := range order {
 		b = appendEntry(b, e)
-		p.starts = append(p.starts, uint32(len(b)))
+		ends[i] = len(b)
 	}
-	p.entries = string(b)
-	return p
+	all, start, entries := string(b), 0, make([]Entry, len(order))
+	for i, end := range ends {
+		entries[i], start = Entry{all[start:end]}, end
+	}
+	return pageOf(entries)
+}
+
+// pageOf copies sorted entries. Of several with one name it takes a folder, or else the last.
+func pageOf(entries []Entry) *Page {
+	size := 0
+	for _, e := range entries {
+		size += len(e.packed)
+	}
+	var b strings.Builder
+	b.Grow(size)
+	starts := make([]uint32, 1, len(entries)+1)
+	for i := 0; i < len(entries); {
+		e := entries[i]
+		for i++; i < len(entries) && entries[i].Name() == e.Name(); i++ {
+			if !e.IsFolder() {
+				e = entries[i]
+			}
+		}
+		b.WriteString(e.packed)
+		starts = append(starts, uint32(b.Len()))
+	}
+	return &Page{entries: b.String(), starts: starts}
 }
 
 // Len is the number of entries.
@@ -58,14 +83,20 @@ func (p *Page) Len() int { return len(p.starts) - 1 }
 // Entry returns the i-th entry by name.
 func (p *Page) Entry(i int) Entry { return Entry{p.entries[p.starts[i]:p.starts[i+1]]} }
 
-// Stamp is the same for the pages of one listing of a folder, and never 0.
-func (p *Page) Stamp() int64 { return p.chain }
+// Stamp is the same for the pages of one listing of a folder, and never 0. A
+// listing of one page keeps it for as long as its entries stay the same.
+func (p *Page) Stamp() int64 {
+	if p.IsFirst() && p.IsLast() && p.key.Lo != 0 {
+		return int64(p.key.Lo)
+	}
+	return p.chain
+}
 
 // IsLast reports whether the listing ends with this page.
 func (p *Page) IsLast() bool { return p.next == "" }
 
 // IsFirst reports whether the listing begins with this page.
-func (p *Page) IsFirst() bool { return p.chain == p.fetched.UnixNano() }
+func (p *Page) IsFirst() bool { return p.from == "" }
 
 // search returns the index of a name, or -1.
 func (p *Page) search(name string) int {
@@ -75,44 +106,31 @@ func (p *Page) search(name string) int {
 	return -1
 }
 
-func (p *Page) memory() int { return 320 + len(p.next) + len(p.entries)*9/8 + 4*cap(p.starts) }
-
-func (p *Page) encode() [][]byte {
-	plain := make([]byte, 0, 32+len(p.next)+len(p.entries))
-	plain = binary.AppendUvarint(binary.AppendUvarint(plain, uint64(p.fetched.UnixNano())), uint64(p.chain))
-	plain = append(appendString(plain, p.next), p.entries...)
-
-	block, parts := frame.Block{Key: p.key, Length: len(plain)}, [][]byte{binary.LittleEndian.AppendUint32(nil, uint32(len(plain)))}
-	if len(plain) > 512 {
-		if packed := (&frame.Packer{Codec: frame.S2}).Pack(block, plain); packed != nil {
-			return append(parts, packed)
+// within returns the entries that the range (from, next] holds by either of their positions.
+func (p *Page) within(from, next string) []Entry {
+	entries := make([]Entry, 0, p.Len()+4)
+	for i := range p.Len() {
+		if e := p.Entry(i); inRange(e.Name(), from, next) || e.IsFolder() && inRange(e.Name()+"/", from, next) {
+			entries = append(entries, e)
 		}
 	}
-	return append(parts, block.Raw(plain)...)
+	return entries
 }
 
-// decodePage returns nil for damaged bytes.
-func decodePage(key policy.Key, stored []byte) *Page {
-	if len(stored) < 4 {
-		return nil
-	}
-	length := binary.LittleEndian.Uint32(stored)
-	if length == 0 || length > maxPlain {
-		return nil
-	}
-	plain, err := frame.Block{Key: key, Length: int(length)}.Unpack(stored[4:])
-	if err != nil {
-		return nil
-	}
-	return parsePage(key, string(plain))
+func (p *Page) memory() int { return 400 + len(p.next) + len(p.entries)*9/8 + 4*cap(p.starts) }
+
+func (p *Page) appendStored(b []byte) []byte {
+	b = slices.Grow(b, 32+len(p.next)+len(p.entries))
+	return append(appendString(appendNumbers(b, uint64(p.fetched), uint64(p.chain)), p.next), p.entries...)
 }
 
+// parsePage returns nil for damaged bytes.
 func parsePage(key policy.Key, plain string) *Page {
 	d := decoder{rest: plain}
-	p := &Page{key: key, fetched: time.Unix(0, int64(d.number())), chain: int64(d.number()), starts: []uint32{0}}
-	p.next = strings.Clone(d.string()) // an index keeps cursors longer than pages
+	p := &Page{key: key, fetched: int64(d.number()), chain: int64(d.number()), starts: []uint32{0}}
+	p.next = strings.Clone(d.string()) // a slot keeps it longer than the page
 	for p.entries = d.rest; d.rest != ""; {
-		d.entry()
+		d.skipEntry()
 		p.starts = append(p.starts, uint32(len(p.entries)-len(d.rest)))
 	}
 	if d.broken {

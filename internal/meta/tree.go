@@ -2,30 +2,37 @@
 // and single lookups. Pages are bounded in memory and kept on flash. They are
 // trusted for the TTL, across restarts, and for longer only while the source is
 // unavailable.
+//
+// A folder (folder.go) has a listing (listing.go): a table with one slot for
+// each page, which holds the page's bounds and date but not its entries. Where
+// the source keeps names in order, the slots are ranges of names, and each can
+// be asked for alone (ranged.go). Elsewhere they are a chain of the source's
+// cursors (chain.go). lookup.go and list.go answer programs from these.
+// refresh.go, trail.go and subtree.go send requests before a program needs them.
+//
+// A folder's lock is never held during I/O, nor while calling an option.
 package meta
 
 import (
 	"context"
 	"errors"
 	"log/slog"
+	"maps"
 	"math"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/singleflight"
+	"github.com/jonboulle/clockwork"
 
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/flash"
+	"github.com/emberfs/emberfs/internal/budget"
 	"github.com/emberfs/emberfs/internal/digest"
 	"github.com/emberfs/emberfs/internal/lru"
+	"github.com/emberfs/emberfs/internal/ranges"
 	"github.com/emberfs/emberfs/policy"
-)
-
-const (
-	pageMemory   = 12 << 20
-	folderMemory = 10 << 20
 )
 
 // Options configure a Tree, which closes none of the parts that it is given.
@@ -33,44 +40,107 @@ type Options struct {
 	Source backing.Source
 	Flash  *flash.Store // nil for none
 	TTL    time.Duration
+	Budget budget.Budget
+	Clock  clockwork.Clock // nil for the real one
 	Log    *slog.Logger
+
+	// Guess is asked before each request that is sent on a guess: not to refresh
+	// what is in use, nor for the rest of a listing that a program is reading.
+	// nil means yes.
+	Guess func() bool
+	// Changed is told of each folder whose listing, and each path whose single
+	// lookup, has been stored with new contents or under other Keys. It may be
+	// nil, and must not block.
+	Changed func(path string)
+}
+
+// limits divide the budget's share for names.
+type limits struct {
+	pages, folders, indexes, trail int // bytes
+	refreshes                      int // that are scheduled
+	requests                       int // under way that no program waits for
+	lead                           int // pages fetched ahead of a program that lists
+}
+
+func limitsOf(b budget.Budget) limits {
+	// What a scheduled refresh, a page, and a reply on its way take, roughly.
+	const refresh, page, reply = 384, 128 << 10, 1 << 20
+	names := int(b.Names)
+	l := limits{
+		pages: names * 3 / 8, folders: names / 4, indexes: names / 4, trail: names / 32,
+		refreshes: names * 3 / 32 / refresh, requests: max(min(b.SourceRequests, names/reply), 1),
+	}
+	l.lead = max(l.pages/2/page, 1)
+	return l
 }
 
 // A Tree is safe for concurrent use. Its paths are as in package backing.
 // Cancelling a call's context ends the wait, but not the request to the source.
 type Tree struct {
-	opts    Options
-	traits  backing.Traits
+	opts   Options
+	traits backing.Traits
+	limits limits
+	lister ranges.Lister[backing.Entry] // nil if the source is none
+
 	pages   *lru.Map[policy.Key, *Page]
-	folders *lru.Map[policy.Key, *folder]
-	flights singleflight.Group
-	asked   sync.Map    // the keys of the flights
-	stale   atomic.Bool // expired pages are being served
+	folders *lru.Map[string, *folder]
+	indexes *lru.Map[*listing, *index]
+	trail   *trail
 
 	ctx    context.Context // of all requests
 	cancel context.CancelFunc
+	places chan struct{} // one for each request under way that no program waits for
 
-	mu        sync.RWMutex
-	forgotten map[string]time.Time // folders under which older pages have expired early; guarded by mu
+	scheduled      sync.Map // the refreshes that wait for their time
+	scheduledCount atomic.Int64
+
+	stale      atomic.Bool                      // expired pages are being served
+	noRanges   atomic.Bool                      // the source cannot list a range
+	noSubtrees atomic.Bool                      // nor a subtree
+	expired    atomic.Pointer[map[string]int64] // folders under which older pages have expired early; replaced under mu
+
+	mu       sync.Mutex              // guards the rest; taken after a folder's lock
+	requests map[policy.Key]*request // those that belong to no range
+	subtrees map[string]*subtree     // being listed
+	unsaved  map[string]*folder
 }
 
 // New returns a Tree.
 func New(o Options) *Tree {
-	t := &Tree{
-		opts: o, traits: o.Source.Traits(), forgotten: map[string]time.Time{},
-		pages: lru.New[policy.Key, *Page](pageMemory), folders: lru.New[policy.Key, *folder](folderMemory),
+	o.Budget = o.Budget.OrDefault(0, 0)
+	if o.Clock == nil {
+		o.Clock = clockwork.NewRealClock()
 	}
+	if o.Guess == nil {
+		o.Guess = func() bool { return true }
+	}
+	if o.Changed == nil {
+		o.Changed = func(string) {}
+	}
+	l := limitsOf(o.Budget)
+	t := &Tree{
+		opts: o, traits: o.Source.Traits(), limits: l, places: make(chan struct{}, l.requests),
+		pages: lru.New[policy.Key, *Page](l.pages), folders: lru.New[string, *folder](l.folders), indexes: lru.New[*listing, *index](l.indexes),
+		requests: map[policy.Key]*request{}, subtrees: map[string]*subtree{}, unsaved: map[string]*folder{},
+	}
+	t.lister, _ = o.Source.(ranges.Lister[backing.Entry])
+	t.noRanges.Store(t.lister == nil)
+	t.noSubtrees.Store(t.lister == nil)
+	t.expired.Store(&map[string]int64{})
 	t.ctx, t.cancel = context.WithCancel(context.Background())
 	// Without these, nothing that is cached could be reached in an outage.
-	o.Flash.Pin(t.anchorKey(), t.statKey(""), t.pageKey("", ""))
+	o.Flash.Pin(t.anchorKey(), t.statKey(""), t.folderKey(""), t.cursorKey("", ""))
+	t.trail = t.loadTrail()
 	go t.keepSaved()
 	return t
 }
 
-// Close ends the requests, and saves the pages that only memory has.
+// Close ends the requests, and saves what only memory has.
 func (t *Tree) Close() {
 	t.cancel()
 	t.saveAgain(math.MaxInt64)
+	t.Save()
+	t.saveTrail()
 }
 
 // Join returns the path of a name in a folder.
@@ -87,18 +157,7 @@ func Split(path string) (folder, name string) {
 	return path[:max(i, 0)], path[i+1:]
 }
 
-func (t *Tree) pageKey(folder, cursor string) policy.Key {
-	return digest.Of("page", t.traits.ID, folder, cursor)
-}
-
-// previousKey is of the first page of a folder's last complete listing, once a newer has begun.
-func (t *Tree) previousKey(folder string) policy.Key {
-	return digest.Of("previous", t.traits.ID, folder)
-}
-
 func (t *Tree) anchorKey() policy.Key { return digest.Of("anchor", t.traits.ID) }
-
-func (t *Tree) statKey(path string) policy.Key { return digest.Of("stat", t.traits.ID, path) }
 
 // Check verifies the source before mounting. An unavailable source passes if
 // this cache has seen it before, so that what is cached can be read.
@@ -108,10 +167,15 @@ func (t *Tree) Check(ctx context.Context) error {
 	if earlier != nil {
 		anchor = earlier.next
 	}
-	_, err := t.fetch(ctx, request{key: key, haveStale: earlier != nil, ask: func(ctx context.Context) (backing.Page, error) {
+	_, err := t.await(ctx, t.share(key, func(ctx context.Context, sent int64) (*Page, error) {
 		found, err := t.opts.Source.Check(ctx, anchor)
-		return backing.Page{Next: found}, err
-	}})
+		if err != nil {
+			return nil, err
+		}
+		p := &Page{key: key, fetched: sent, next: found, starts: []uint32{0}}
+		t.keep(p)
+		return p, nil
+	}), waiter{haveStale: earlier != nil})
 	if earlier != nil && t.excuses(err) {
 		return nil
 	}
@@ -129,37 +193,30 @@ func (t *Tree) excuses(err error) bool {
 	return true
 }
 
-// left is how much longer a page about a folder may be trusted, or negative.
-func (t *Tree) left(folder string, p *Page) time.Duration {
-	age := time.Since(p.fetched)
-	if age < 0 || t.isForgotten(folder, p.fetched) { // the clock may have been set back
+// now is in Unix nanoseconds, as all dates here are. The date 0 has always expired.
+func (t *Tree) now() int64 { return t.opts.Clock.Now().UnixNano() }
+
+// left is how much longer an answer about a folder may be trusted, or negative.
+func (t *Tree) left(folder string, fetched int64) time.Duration {
+	age := time.Duration(t.now() - fetched)
+	if fetched == 0 || age < 0 || t.expiredEarly(folder, fetched) { // the clock may have been set back
 		return -1
 	}
 	return t.opts.TTL - age
 }
 
-// Left is how long the kernel may keep what a page about a folder says.
-func (t *Tree) Left(folder string, p *Page) time.Duration {
-	left := t.left(folder, p)
-	if left <= 0 && t.stale.Load() {
-		return min(t.opts.TTL, time.Second)
-	}
-	return max(left, 0)
-}
+func (t *Tree) isFresh(folder string, fetched int64) bool { return t.left(folder, fetched) > 0 }
 
 // Forget drops what is known of a path. The listing of its folder only expires,
 // since in an outage the other names on it are still wanted.
 func (t *Tree) Forget(path string) {
 	t.discard(t.statKey(path))
-	t.discard(t.pageKey(path, "")) // later pages count only behind their own first page
-	t.discard(t.previousKey(path))
-	folder, name := Split(path)
-	for _, p := range []*Page{t.listed(folder, name).page, t.cached(t.pageKey(folder, ""))} {
-		if p != nil && p.fetched.Unix() != 0 {
-			expired := *p
-			expired.fetched = time.Unix(0, 0)
-			t.put(&expired)
-		}
+	if f := t.knownFolder(path, true); f != nil {
+		t.dropPages(f)
+	}
+	if path != "" {
+		folder, name := Split(path)
+		t.expireName(t.folder(folder), name)
 	}
 }
 
@@ -167,19 +224,15 @@ func (t *Tree) Forget(path string) {
 func (t *Tree) Expire(folder string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for other, at := range t.forgotten {
-		if time.Since(at) > t.opts.TTL {
-			delete(t.forgotten, other)
-		}
-	}
-	t.forgotten[folder] = time.Now()
+	now, expired := t.now(), maps.Clone(*t.expired.Load())
+	maps.DeleteFunc(expired, func(_ string, at int64) bool { return time.Duration(now-at) > t.opts.TTL })
+	expired[folder] = now
+	t.expired.Store(&expired)
 }
 
-func (t *Tree) isForgotten(folder string, fetched time.Time) bool {
-	t.mu.RLock()
-	defer t.mu.RUnlock()
-	for ; len(t.forgotten) > 0; folder, _ = Split(folder) {
-		if fetched.Before(t.forgotten[folder]) {
+func (t *Tree) expiredEarly(folder string, fetched int64) bool {
+	for expired := *t.expired.Load(); len(expired) > 0; folder, _ = Split(folder) {
+		if fetched < expired[folder] {
 			return true
 		}
 		if folder == "" {

@@ -4,177 +4,169 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
-	"reflect"
 	"slices"
 	"syscall"
 	"testing"
 	"time"
 
-	"pgregory.net/rapid"
-
 	"github.com/emberfs/emberfs/backing"
-	"github.com/emberfs/emberfs/flash"
 	"github.com/emberfs/emberfs/internal/doubles/sourcetest"
+	"github.com/emberfs/emberfs/internal/ranges"
 	"github.com/emberfs/emberfs/policy"
 )
 
-type rig struct {
-	*Tree
-	t      *testing.T
-	source *sourcetest.Source
-}
-
-// newRig has a folder "big" of 100 files on 10 pages, and "small" with one.
-func newRig(t *testing.T, ttl time.Duration) *rig {
-	log := slog.New(slog.DiscardHandler)
-	store, err := flash.Open(flash.Options{Dir: t.TempDir(), Size: 8 << 20, MaxEntry: MaxStored, Policy: "s3fifo", Log: log})
-	if err != nil {
-		t.Fatal(err)
-	}
-	r := &rig{t: t, source: sourcetest.New()}
-	r.source.PageSize = 10
-	for i := range 100 {
-		r.source.Put(big(i), nil)
-	}
-	r.source.Put("small/f", nil)
-	r.Tree = New(Options{Source: r.source, Flash: store, TTL: ttl, Log: log})
-	t.Cleanup(func() {
-		r.Close()
-		if err := store.Close(); err != nil {
-			t.Error(err)
-		}
-	})
-	return r
-}
-
-func big(i int) string { return fmt.Sprintf("big/%02d", i) }
-
-func (r *rig) restart() {
-	r.Close()
-	r.Tree = New(r.opts)
-}
-
-func (r *rig) expect(path string, want error) {
-	r.t.Helper()
-	e, _, err := r.Lookup(r.t.Context(), path)
-	if _, name := Split(path); !errors.Is(err, want) || err == nil && e.Name() != name {
-		r.t.Errorf("%s: got %q and %v, want %v", path, e.Name(), err, want)
-	}
-}
-
-func (r *rig) names(folder string) (names []string) {
-	r.t.Helper()
-	if err := r.Each(r.t.Context(), folder, func(e Entry) error { names = append(names, e.Name()); return nil }); err != nil {
-		r.t.Error(err)
-	}
-	return names
-}
-
-func (r *rig) expectCalls(stats, lists int) {
-	r.t.Helper()
-	if c := r.source.Counts(); c.Stats != stats || c.Lists != lists {
-		r.t.Errorf("%d Stats and %d Lists, want %d and %d", c.Stats, c.Lists, stats, lists)
-	}
-}
-
 func TestListingAnswersLookupsAndMissesAcrossARestart(t *testing.T) {
-	r := newRig(t, time.Hour)
-	for range 2 {
-		if names := r.names("big"); len(names) != 100 || !slices.IsSorted(names) {
-			t.Errorf("listed %v", names)
-		}
+	over(t, allKinds, func(r *rig) {
+		r.expectNames("big", 100)
+		r.expectNames("small", 1)
 		r.restart()
-		r.expect(big(77), nil)
-		r.expect(big(77)+"x", syscall.ENOENT)
-		r.expect("small/f", nil)
-		r.expect("small/g", syscall.ENOENT)
-	}
-	r.expectCalls(0, 11)
+		r.expectCost("after a restart", 0, 0, func() {
+			r.expect(inBig(77), nil)
+			r.expect(inBig(77)+"x", syscall.ENOENT)
+			r.expect("small/f", nil)
+			r.expect("small/g", syscall.ENOENT)
+			r.expectNames("big", 100)
+		})
+	})
 }
 
 func TestOneNameDoesNotListALongFolder(t *testing.T) {
-	r := newRig(t, time.Hour)
-	r.expect(big(77), nil)
-	r.expect(big(77), nil)
-	r.expect("big/x", syscall.ENOENT)
-	r.expectCalls(2, 1)
+	over(t, allKinds, func(r *rig) {
+		r.expectCost("one name, twice", 2, 2, func() {
+			r.expect(inBig(77), nil)
+			r.expect(inBig(77), nil)
+		})
+		r.expect("big/x", syscall.ENOENT)
+	})
 }
 
-func TestManyLookupsPayForTheListing(t *testing.T) {
-	r := newRig(t, time.Hour)
-	for i := range 16 {
-		r.expect(big(99-i), nil)
-	}
-	sourcetest.Eventually(t, "pages arrive", func() bool { p, _ := r.Place("big", "75"); return p != nil })
-	r.expect(big(75), nil)
-	r.expectCalls(16, 8)
+func TestManyLookupsPayForAChain(t *testing.T) {
+	on(t, unsorted, func(r *rig) {
+		for i := range 16 {
+			r.expect(inBig(99-i), nil)
+		}
+		r.settle()
+		r.expect(inBig(75), nil)
+		r.expectCalls(16, 8)
+	})
 }
 
 func TestDirectoryIsListedOnlyAfterSeveralLookups(t *testing.T) {
-	r := newRig(t, time.Hour)
-	r.source.POSIX = true
-	r.restart()
-	for _, name := range []string{"a", "b", "c", "d"} {
-		r.expect("small/"+name, syscall.ENOENT)
-	}
-	r.expectCalls(2, 1)
+	on(t, directory, func(r *rig) {
+		for _, name := range []string{"a", "b", "c", "d"} {
+			r.expect("small/"+name, syscall.ENOENT)
+		}
+		r.expectCalls(2, 1)
+	})
 }
 
-func TestLookupsWorkWhereListingIsDenied(t *testing.T) {
-	r := newRig(t, time.Hour)
+func (r *rig) failLists(err error) {
 	r.source.SetFault(func(_ context.Context, op, _ string) error {
 		if op == "List" {
-			return syscall.EACCES
+			return err
 		}
 		return nil
 	}, 0)
-	r.expect(big(1), nil)
-	r.expect(big(2), nil)
-	r.expectCalls(2, 1)
+}
+
+func TestLookupsWorkWhereListingIsDenied(t *testing.T) {
+	over(t, []kind{sorted, unsorted}, func(r *rig) {
+		r.failLists(syscall.EACCES)
+		r.expect(inBig(1), nil)
+		r.expect(inBig(2), nil)
+		r.expectCalls(2, 1)
+	})
+}
+
+type unordered struct{ sourcetest.Sorted }
+
+func (unordered) ListAfter(context.Context, string, string, int) ([]backing.Entry, string, error) {
+	return nil, "", ranges.ErrUnordered
+}
+
+func TestStoreThatDoesNotSortIsListedByCursor(t *testing.T) {
+	for _, first := range []func(*rig){func(r *rig) { r.expect(inBig(77), nil) }, func(*rig) {}} {
+		on(t, sorted, func(r *rig) {
+			r.restart(func(o *Options) { o.Source = unordered{sourcetest.Sorted{Source: r.source}} })
+			first(r)
+			r.expectNames("big", 100)
+			r.expectCost("lookups", 0, 0, func() { r.expect(inBig(55), nil); r.expect("big/x", syscall.ENOENT) })
+		})
+	}
+}
+
+// repeating begins each later page with a name of the first.
+type repeating struct{ *sourcetest.Source }
+
+func (s repeating) List(ctx context.Context, folder, cursor string) (backing.Page, error) {
+	page, err := s.Source.List(ctx, folder, cursor)
+	if cursor != "" {
+		page.Entries = append(page.Entries, backing.Entry{Name: "03", Mode: syscall.S_IFREG})
+	}
+	return page, err
+}
+
+func TestNameOnTwoPagesIsListedOnce(t *testing.T) {
+	on(t, unsorted, func(r *rig) {
+		r.restart(func(o *Options) { o.Source = repeating{r.source} })
+		r.expectNames("big", 100)
+	})
+}
+
+func TestLostCursorStartsTheNextListingAfresh(t *testing.T) {
+	on(t, directory, func(r *rig) {
+		first := r.Prefetch("big", nil)
+		r.failLists(backing.ErrChanged)
+		if _, err := r.List(r.t.Context(), "big", first); !errors.Is(err, backing.ErrChanged) || r.IsListed("big") {
+			r.t.Errorf("got %v, and the first page is still trusted: %v", err, r.IsListed("big"))
+		}
+	})
 }
 
 func TestZeroTTLAsksEachTime(t *testing.T) {
-	r := newRig(t, 0)
-	r.names("small")
-	r.expect("small/f", nil)
-	r.source.Delete("small/f")
-	r.expect("small/f", syscall.ENOENT)
-	r.expectCalls(2, 1)
+	over(t, allKinds, func(r *rig) {
+		r.restart(func(o *Options) { o.TTL = 0 })
+		r.names("small")
+		r.expect("small/f", nil)
+		r.source.Delete("small/f")
+		r.expect("small/f", syscall.ENOENT)
+		r.expectCalls(2, 1)
+		r.expectNames("big", 100)
+	})
 }
 
 func TestKernelGetsOnlyWhatIsLeftOfTheTTL(t *testing.T) {
-	r := newRig(t, time.Hour)
-	r.expect("small/f", nil)
-	time.Sleep(20 * time.Millisecond)
-	if _, left, _ := r.Lookup(t.Context(), "small/f"); left > time.Hour-20*time.Millisecond || left < time.Hour/2 {
-		t.Errorf("%v left", left)
-	}
+	over(t, allKinds, func(r *rig) {
+		r.expect("small/f", nil)
+		r.pass(ttl * 3 / 4)
+		if left := r.expect("small/f", nil); left != ttl/4 {
+			r.t.Errorf("%v left", left)
+		}
+	})
 }
 
 func TestNewFirstPageIsNeverFollowedByOldPages(t *testing.T) {
-	r := newRig(t, time.Hour)
-	r.names("big")
-	r.source.Delete(big(0)) // which moves every name up by one
-	r.Forget(big(0))
-	r.expect(big(1), nil)
-	r.expect(big(10), nil)
-	r.expect(big(11), nil)
-	if names := r.names("big"); len(slices.Compact(names)) != 99 || len(names) != 99 {
-		t.Errorf("listed %v", names)
-	}
-	before := r.source.Counts()
-	r.expect("big/55x", syscall.ENOENT)
-	r.expectCalls(before.Stats, before.Lists)
+	over(t, allKinds, func(r *rig) {
+		r.names("big")
+		r.source.Delete(inBig(0)) // which moves every name up by one
+		r.Forget(inBig(0))
+		r.expect(inBig(1), nil)
+		r.expect(inBig(10), nil)
+		r.expect(inBig(11), nil)
+		r.expectNames("big", 99)
+		r.expectCost("a missing name", 0, 0, func() { r.expect("big/55x", syscall.ENOENT) })
+	})
 }
 
 func TestExpireEndsTheMemoryOfAMissingName(t *testing.T) {
-	r := newRig(t, time.Hour)
-	r.expect("big/new", syscall.ENOENT)
-	r.source.Put("big/new", nil)
-	r.expect("big/new", syscall.ENOENT)
-	r.Expire("")
-	r.expect("big/new", nil)
+	over(t, allKinds, func(r *rig) {
+		r.expect("big/new", syscall.ENOENT)
+		r.source.Put("big/new", nil)
+		r.expect("big/new", syscall.ENOENT)
+		r.pass(time.Second)
+		r.Expire("")
+		r.expect("big/new", nil)
+	})
 }
 
 func TestOutageServesExpiredPagesAndClaimsNothingElse(t *testing.T) {
@@ -186,130 +178,219 @@ func TestOutageServesExpiredPagesAndClaimsNothingElse(t *testing.T) {
 		return ctx.Err()
 	}
 	for _, fault := range []sourcetest.Fault{sourcetest.Down, hang} {
-		r := newRig(t, time.Nanosecond)
-		if err := r.Check(t.Context()); err != nil {
-			t.Fatal(err)
-		}
-		r.names("big")
-		r.source.SetFault(fault, StaleAfter)
-		r.restart()
-		if err := r.Check(t.Context()); err != nil {
-			t.Errorf("Check: %v", err)
-		}
-		r.expect(big(77), nil)
-		r.expect("unseen/f", backing.ErrUnavailable)
-		if names := r.names("big"); len(names) != 100 {
-			t.Errorf("listed %v", names)
-		}
+		over(t, allKinds, func(r *rig) {
+			if err := r.Check(r.t.Context()); err != nil {
+				r.t.Fatal(err)
+			}
+			r.names("big")
+			r.pass(ttl)
+			r.source.SetFault(fault, StaleAfter)
+			r.restart()
+			go func() { time.Sleep(trip); r.clock.Advance(2 * time.Second) }() // the first call gives the source a second
+			if err := r.Check(r.t.Context()); err != nil {
+				r.t.Errorf("Check: %v", err)
+			}
+			r.expect(inBig(77), nil)
+			r.expect("unseen/f", backing.ErrUnavailable)
+			r.expectNames("big", 100)
+		})
 	}
 }
 
 func TestForgottenNameLeavesItsSiblingsForAnOutage(t *testing.T) {
-	r := newRig(t, time.Hour)
-	r.names("big")
-	r.source.Delete(big(55))
-	r.Forget(big(55))
-	r.restart()
-	r.expect(big(55), syscall.ENOENT)
-	r.source.SetFault(sourcetest.Down, StaleAfter)
-	r.expect(big(1), nil)
-	r.expect(big(56), nil)
+	over(t, allKinds, func(r *rig) {
+		r.names("big")
+		r.source.Delete(inBig(55))
+		r.Forget(inBig(55))
+		r.restart()
+		r.expect(inBig(55), syscall.ENOENT)
+		r.outage()
+		r.expect(inBig(1), nil)
+		r.expect(inBig(56), nil)
+	})
 }
 
 func TestUnfinishedListingLeavesTheLastCompleteOneForAnOutage(t *testing.T) {
-	r := newRig(t, time.Nanosecond)
-	r.source.NewCursors = true
-	r.names("big")
-	for range 2 {
-		r.Prefetch("big", nil)
-	}
-	r.source.SetFault(sourcetest.Down, StaleAfter)
-	r.restart()
-	r.expect(big(77), nil)
-	r.expect("big/x", backing.ErrUnavailable)
+	over(t, allKinds, func(r *rig) {
+		r.source.NewCursors = true
+		r.names("big")
+		for range 2 {
+			r.pass(ttl)
+			r.Prefetch("big", nil)
+		}
+		r.pass(ttl)
+		r.outage()
+		r.restart()
+		r.expect(inBig(77), nil)
+		r.expectNames("big", 100)
+	})
 }
 
-func TestPagesInUseOutliveAFloodOfBlocks(t *testing.T) {
-	r := newRig(t, time.Hour)
-	if err := r.Check(t.Context()); err != nil {
-		t.Fatal(err)
-	}
-	r.names("small")
+func TestPartOfAListingShowsNoNameToBeMissing(t *testing.T) {
+	over(t, allKinds, func(r *rig) {
+		r.Prefetch("big", nil)
+		r.outage()
+		r.expect(inBig(77), backing.ErrUnavailable)
+	})
+}
+
+func (r *rig) flood() {
 	block := make([]byte, MaxStored)
 	for i := range uint64(200) {
 		r.opts.Flash.Put(policy.Key{Lo: i}, block)
 		r.opts.Flash.Hit(policy.Key{Lo: i})
 		r.opts.Flash.Hit(policy.Key{Lo: i})
 	}
-	if _, ok := r.opts.Flash.Size(r.anchorKey()); !ok {
-		t.Error("the anchor was evicted")
-	}
-	sourcetest.Eventually(t, "the listing is on flash", func() bool {
-		r.opts.Flash.Put(policy.Key{}, block[:1000])
-		_, ok := r.opts.Flash.Size(r.pageKey("small", ""))
-		return ok
+}
+
+func TestPagesInUseOutliveAFloodOfBlocks(t *testing.T) {
+	on(t, sorted, func(r *rig) {
+		if err := r.Check(r.t.Context()); err != nil {
+			r.t.Fatal(err)
+		}
+		r.names("big")
+		r.pass(saveEvery)
+		r.flood()
+		if !r.onFlash(r.anchorKey()) {
+			r.t.Error("the anchor was evicted")
+		}
+		r.pass(saveEvery)
+		r.cancel() // a crash
+		r.Tree = New(r.opts)
+		r.outage()
+		r.expectNames("big", 100)
+	})
+}
+
+func TestKeysAreAllThatAnOutageNeeds(t *testing.T) {
+	over(t, allKinds, func(r *rig) {
+		r.source.Put("other/f", nil)
+		r.names("big")
+		r.expect("small/f", nil)
+		r.expect("other/f", nil)
+		needed, all := append(r.Keys("big", true), r.Keys("small/f", false)...), r.Keys("other/f", false)
+		r.cancel()
+		for _, key := range all {
+			if !slices.Contains(needed, key) {
+				r.opts.Flash.Remove(key)
+			}
+		}
+		r.Tree = New(r.opts)
+		r.outage()
+		r.expectNames("big", 100)
+		r.expect("small/f", nil)
+		r.expect("other/f", backing.ErrUnavailable)
+		for _, key := range needed {
+			r.opts.Flash.Remove(key)
+		}
+		r.cancel()
+		r.Tree = New(r.opts)
+		r.expect(inBig(77), backing.ErrUnavailable)
+		r.expect("small/f", backing.ErrUnavailable)
+	})
+}
+
+func TestUnchangedPagesAreNotWrittenAgain(t *testing.T) {
+	over(t, allKinds, func(r *rig) {
+		r.source.PageSize = 200
+		r.put(1000, func(i int) string { return fmt.Sprintf("long/%04d-%x", i, sourcetest.Noise(i, 30)) })
+		changes := make(chan string, 100)
+		r.restart(func(o *Options) { o.Changed = func(path string) { changes <- path } })
+		written := func() int64 {
+			before := r.opts.Flash.Stats().InsertedBytes
+			for len(changes) > 0 {
+				<-changes
+			}
+			r.expectNames("long", 1000)
+			r.pass(3 * ttl)
+			return r.opts.Flash.Stats().InsertedBytes - before
+		}
+		first := written()
+		if len(changes) == 0 {
+			r.t.Error("a new listing was not announced")
+		}
+		written() // which may join short pages
+		if again := written(); again > first/8 || len(changes) > 0 {
+			r.t.Errorf("%d bytes were written, then %d, and %d changes announced", first, again, len(changes))
+		}
 	})
 }
 
 func TestRefusalIsNotAnOutage(t *testing.T) {
-	r := newRig(t, time.Nanosecond)
-	r.expect("small/f", nil)
-	r.source.SetFault(func(context.Context, string, string) error { return syscall.EACCES }, 0)
-	r.expect("small/f", syscall.EACCES)
+	over(t, allKinds, func(r *rig) {
+		r.expect("small/f", nil)
+		r.pass(ttl)
+		r.source.SetFault(func(context.Context, string, string) error { return syscall.EACCES }, 0)
+		r.expect("small/f", syscall.EACCES)
+	})
 }
 
 func TestSourcesShareNoPages(t *testing.T) {
-	r := newRig(t, time.Hour)
-	r.expect("small/f", nil)
-	r.source.ID = "another"
-	r.source.Delete("small/f")
-	r.restart()
-	r.expect("small/f", syscall.ENOENT)
+	over(t, allKinds, func(r *rig) {
+		r.expect("small/f", nil)
+		r.source.ID = "another"
+		r.source.Delete("small/f")
+		r.restart()
+		r.expect("small/f", syscall.ENOENT)
+	})
 }
 
-func TestPagesComeBackFromTheirStoredForm(t *testing.T) {
-	text := rapid.Map(rapid.SliceOf(rapid.Byte()), func(b []byte) string { return string(b) })
-	entry := rapid.Custom(func(t *rapid.T) backing.Entry {
-		number := func() uint32 { return rapid.Uint32().Draw(t, "number") }
-		when := func() time.Time { return time.Unix(rapid.Int64Range(-1e11, 1e11).Draw(t, "time"), int64(number()%1e9)) }
-		e := backing.Entry{
-			Name: text.Draw(t, "name"), Mode: number(), UID: number(), GID: number(), Nlink: number(), Rdev: number(),
-			Ino: rapid.Uint64().Draw(t, "ino"), Size: rapid.Int64Min(0).Draw(t, "size"), Mtime: when(), Ctime: when(),
-			Version: text.Draw(t, "version"), Target: text.Draw(t, "target"),
+func TestReaderGoesOnInAnotherProcess(t *testing.T) {
+	over(t, allKinds, func(r *rig) {
+		r.source.Put("big/19/hides-a-file", nil)
+		names := map[string]int{}
+		for p := (*Page)(nil); p == nil || !p.IsLast(); p = r.Restore("big", string(p.AppendTo(nil))) {
+			r.restart(func(o *Options) { o.Flash = nil })
+			var err error
+			if p, err = r.List(r.t.Context(), "big", p); err != nil {
+				r.t.Fatal(err)
+			}
+			for i := range p.Len() {
+				names[p.Entry(i).Name()]++
+			}
 		}
-		for range number() % 3 {
-			e.Xattrs = append(e.Xattrs, backing.Xattr{Name: text.Draw(t, "xattr"), Value: text.Draw(t, "value")})
-		}
-		return e
-	})
-	rapid.Check(t, func(t *rapid.T) {
-		entries := rapid.SliceOfDistinct(entry, func(e backing.Entry) string { return e.Name }).Draw(t, "entries")
-		before := newPage(policy.Key{Hi: 1}, time.Now(), 5, backing.Page{Entries: entries, Next: text.Draw(t, "next")})
-		after := decodePage(before.key, slices.Concat(before.encode()...))
-		if after == nil || !after.fetched.Equal(before.fetched) || after.chain != 5 || after.next != before.next || after.Len() != len(entries) {
-			t.Fatalf("got %+v", after)
-		}
-		for _, e := range entries {
-			if got := after.Entry(after.search(e.Name)).Unpack(); !reflect.DeepEqual(got, e) {
-				t.Fatalf("got %+v, want %+v", got, e)
+		for i := range 100 {
+			if _, name := Split(inBig(i)); names[name] != 1 {
+				r.t.Errorf("%s came %d times", name, names[name])
 			}
 		}
 	})
 }
 
-func FuzzParsePage(f *testing.F) {
-	f.Add(string(appendEntry([]byte{1, 1, 0}, &backing.Entry{Name: "a", Xattrs: []backing.Xattr{{Name: "b", Value: "c"}}})))
-	f.Add("\x01\x01\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01")
-	f.Fuzz(func(t *testing.T, plain string) {
-		if decodePage(policy.Key{}, []byte(plain)) != nil {
-			t.Fatal("bytes without a valid sum passed")
-		}
-		p := parsePage(policy.Key{}, plain)
-		for i := 0; p != nil && i < p.Len(); i++ {
-			d := decoder{rest: p.Entry(i).packed}
-			if e := d.entry(); d.broken || d.rest != "" || e.Name != p.Entry(i).Name() {
-				t.Fatalf("entry %d does not parse alone", i)
+// hiding resolves any case, and does not list names that begin with a dot.
+type hiding struct{ *sourcetest.Source }
+
+func (s hiding) Stat(ctx context.Context, path string) (backing.Entry, error) {
+	return s.Source.Stat(ctx, fold(path))
+}
+
+func (s hiding) List(ctx context.Context, folder, cursor string) (backing.Page, error) {
+	page, err := s.Source.List(ctx, folder, cursor)
+	page.Entries = slices.DeleteFunc(page.Entries, func(e backing.Entry) bool { return e.Name[0] == '.' })
+	return page, err
+}
+
+func TestUnlistedNamesResolve(t *testing.T) {
+	for _, folder := range []string{"small/", "big/"} {
+		on(t, directory, func(r *rig) {
+			for _, name := range []string{".zfs/snapshot", ".odd", "readme", "caf\u00e9"} {
+				r.source.Put(folder+name, nil)
 			}
-		}
-	})
+			r.restart(func(o *Options) { o.Source = hiding{r.source} })
+			r.expect(folder+".odd", nil)
+			for range 2 {
+				r.pass(2 * ttl)
+				r.names(folder[:len(folder)-1])
+				for _, name := range []string{".odd", ".zfs", "README", "CAFE\u0301"} {
+					r.expect(folder+name, nil)
+					r.expectCost(name+" again", 0, 0, func() { r.expect(folder+name, nil) })
+				}
+				r.expectCost("ordinary missing names", 0, 0, func() {
+					for _, name := range []string{".git", "readme.md", "notes.txt~", "日本"} {
+						r.expect(folder+name, syscall.ENOENT)
+					}
+				})
+			}
+		})
+	}
 }

@@ -132,7 +132,9 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 		}
 		s.closers = append(s.closers, s.flash.Close)
 	}
-	s.tree = meta.New(meta.Options{Source: o.Source, Flash: s.flash, TTL: o.MetadataTTL, Log: o.Log})
+	s.tree = meta.New(meta.Options{
+		Source: o.Source, Flash: s.flash, TTL: o.MetadataTTL, Budget: s.budget, Guess: s.guesses.GrantListing, Log: o.Log,
+	})
 	s.closers = append(s.closers, func() error { s.tree.Close(); return nil })
 	if err := s.tree.Check(ctx); err != nil {
 		return nil, err

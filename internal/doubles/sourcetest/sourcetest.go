@@ -106,16 +106,12 @@ func (s *Source) Check(ctx context.Context, _ string) (string, error) {
 
 // entries returns a folder's entries by name.
 func (s *Source) entries(folder string) map[string]backing.Entry {
-	s.mu.Lock()
-	defer s.mu.Unlock()
 	entries := map[string]backing.Entry{}
-	for path, f := range s.files {
-		if rest, ok := strings.CutPrefix(path, strings.TrimPrefix(folder+"/", "/")); ok {
-			name, _, isFolder := strings.Cut(rest, "/")
-			entries[name] = backing.Entry{Name: name, Mode: syscall.S_IFREG | 0o644, Size: int64(len(f.data)), Version: f.version}
-			if isFolder {
-				entries[name] = backing.Entry{Name: name, Mode: syscall.S_IFDIR | 0o755}
-			}
+	for key, e := range s.keys(folder) {
+		if name, _, below := strings.Cut(key, "/"); below {
+			entries[name] = folderNamed(name)
+		} else if _, hidden := entries[key]; !hidden {
+			entries[key] = e
 		}
 	}
 	return entries

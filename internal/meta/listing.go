@@ -1,0 +1,112 @@
+package meta
+
+import (
+	"math"
+	"sort"
+
+	"github.com/emberfs/emberfs/policy"
+)
+
+// A slot stands for one page of a listing. The folder's lock guards it, so it is
+// copied by whoever goes on to read the page.
+type slot struct {
+	// In a chain, the source's cursors of this page and the next. Otherwise the
+	// range (from, next] of positions, where "" is no bound. A file's position is
+	// its name. A subfolder is on the page that holds its name, or on that which
+	// holds its name and a slash, or on both.
+	from, next string
+
+	key     policy.Key // follows from the entries; zero if the range was never listed
+	inline  *Page      // a small page, which is stored with its folder
+	fetched int64
+	count   int    // of entries, or unknown
+	names   uint64 // the sum of their names' hashes
+
+	wanted bool  // a lookup has needed it at some time
+	usedAt int64 // the date that it had when a program last used it
+	steady bool  // it was in use before its last request too
+
+	request *request // under way for a range
+}
+
+// unknown is the count of a gap: a range that may hold any number of pages.
+const unknown = -1
+
+func (s *slot) isGap() bool { return s.count == unknown }
+
+func (s *slot) wasListed() bool { return s.key != policy.Key{} }
+
+func inRange(position, from, next string) bool {
+	return position > from && (next == "" || position <= next)
+}
+
+// A listing is the table of a folder's pages. The folder's lock guards it.
+type listing struct {
+	ranged bool
+	slots  []*slot // never empty; ranges cover all positions, and a chain begins at the start
+
+	// Of a chain.
+	chain     int64 // tells it from others
+	torn      bool  // it has pages of several listings, so a name may have fallen between them
+	indexed   bool  // an index has been built
+	unindexed int   // lookups since that was dropped
+
+	// Of ranges.
+	cutter cutter
+}
+
+// at returns the index of the range that holds a position.
+func (l *listing) at(position string) int {
+	return sort.Search(len(l.slots)-1, func(i int) bool { return position <= l.slots[i].next })
+}
+
+// isComplete reports whether each part of the folder has been listed, however long ago.
+func (l *listing) isComplete() bool {
+	if l == nil || l.slots[len(l.slots)-1].next != "" {
+		return false
+	}
+	for i := len(l.slots) - 1; l.ranged && i >= 0; i-- {
+		if !l.slots[i].wasListed() {
+			return false
+		}
+	}
+	return true
+}
+
+// oldest returns the earliest date of a page.
+func (l *listing) oldest() int64 {
+	oldest := int64(math.MaxInt64)
+	for _, s := range l.slots {
+		oldest = min(oldest, s.fetched)
+	}
+	return oldest
+}
+
+func (l *listing) names() (sum uint64) {
+	for _, s := range l.slots {
+		sum += s.names
+	}
+	return sum
+}
+
+func (l *listing) keys() (keys []policy.Key) {
+	for i := 0; l != nil && i < len(l.slots); i++ {
+		if l.slots[i].wasListed() {
+			keys = append(keys, l.slots[i].key)
+		}
+	}
+	return keys
+}
+
+func (l *listing) memory() int {
+	if l == nil {
+		return 0
+	}
+	size := 200 + l.cutter.space.memory()
+	for _, s := range l.slots {
+		if size += 144 + len(s.next); s.inline != nil {
+			size += s.inline.memory()
+		}
+	}
+	return size
+}

@@ -1,0 +1,105 @@
+package meta
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/internal/urgency"
+	"github.com/emberfs/emberfs/policy"
+)
+
+// StaleAfter is how long the source must be silent before an expired page stands in for it.
+const StaleAfter = 4 * time.Second
+
+// A request is a question for the source, shared by all who want its answer. It
+// counts as background work until a program comes to wait for it.
+type request struct {
+	awaited chan struct{}
+	urge    sync.Once // closes awaited
+
+	done chan struct{} // closed once the rest is set
+	page *Page
+	err  error
+}
+
+// An ask puts a question to the source, and caches the answer under the date sent.
+type ask func(ctx context.Context, sent int64) (*Page, error)
+
+// A waiter is a caller that wants a page.
+type waiter struct {
+	background bool // no program is held up
+	haveStale  bool // it can fall back on an expired page
+}
+
+func newRequest() *request {
+	return &request{awaited: make(chan struct{}), done: make(chan struct{})}
+}
+
+func (t *Tree) run(r *request, question ask) {
+	select {
+	case t.places <- struct{}{}:
+		defer func() { <-t.places }()
+	case <-r.awaited:
+	case <-t.ctx.Done():
+	}
+	r.page, r.err = question(urgency.With(t.ctx, r.awaited), t.now())
+	if r.err == nil && t.stale.Load() && t.opts.Source.Health().Silence == 0 {
+		t.stale.Store(false)
+	}
+	close(r.done)
+}
+
+// share starts a request, unless one with this key is under way.
+func (t *Tree) share(key policy.Key, question ask) *request {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	r := t.requests[key]
+	if r == nil {
+		r = newRequest()
+		t.requests[key] = r
+		go t.run(r, func(ctx context.Context, sent int64) (*Page, error) {
+			defer func() {
+				t.mu.Lock()
+				defer t.mu.Unlock()
+				delete(t.requests, key)
+			}()
+			return question(ctx, sent)
+		})
+	}
+	return r
+}
+
+// fetch shares a request and waits for it.
+func (t *Tree) fetch(ctx context.Context, key policy.Key, w waiter, question ask) (*Page, error) {
+	oldest := t.now() - int64(t.opts.TTL)
+	p, err := t.await(ctx, t.share(key, question), w)
+	if err == nil && p.fetched < oldest {
+		// That request had been sent too long before this call to answer it.
+		return t.await(ctx, t.share(key, question), w)
+	}
+	return p, err
+}
+
+func (t *Tree) await(ctx context.Context, r *request, w waiter) (*Page, error) {
+	if !w.background {
+		r.urge.Do(func() { close(r.awaited) })
+	}
+	var check <-chan time.Time
+	for start := t.opts.Clock.Now(); ; {
+		if w.haveStale {
+			if t.opts.Source.Health().Silence >= StaleAfter && (t.stale.Load() || t.opts.Clock.Since(start) > time.Second) {
+				return nil, backing.ErrUnavailable // the request goes on
+			}
+			check = t.opts.Clock.After(100 * time.Millisecond)
+		}
+		select {
+		case <-r.done:
+			return r.page, r.err
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-check:
+		}
+	}
+}
