@@ -50,7 +50,7 @@ func benchmark() error {
 	flag.Float64Var(&s.scale, "scale", 1, "multiplies the amount of data and the cache sizes")
 	flag.StringVar(&s.flags, "flags", "", "more flags for emberfs mount")
 	parent := flag.String("dir", "/var/tmp", "a folder on the disk to measure, for caches and local files")
-	only := flag.String("only", "default", "workloads, with commas between: default, extra, or any of "+strings.Join(workloadNames(), ", "))
+	only := flag.String("only", "jobs,default", "workloads, with commas between: jobs, default, extra, or any of "+strings.Join(workloadNames(), ", "))
 	names := flag.String("systems", strings.Join(installedSystems(), ","), "what to measure, with commas between")
 	chart := flag.String("chart", "", "draw the ratios of speeds in this SVG `file`")
 	flag.Parse()

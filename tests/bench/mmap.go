@@ -1,6 +1,8 @@
 package main
 
 import (
+	"bytes"
+	"encoding/json"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -15,12 +17,25 @@ import (
 // the fault is waiting for.
 const mmapCommand = "read-mapped"
 
-// timeMapped returns the seconds that it takes to read so many random pages
-// of a mapping of f, or all of it in order if pages is 0. f must come from oneFile with noise.
-func (t *trial) timeMapped(f file, pages int) float64 {
+// An extent is a part of a file.
+type extent struct{ Offset, Length int64 }
+
+// A mappedRead is the child's input.
+type mappedRead struct {
+	Path    string
+	Size    int64
+	Extents []extent
+}
+
+// timeMapped returns the seconds that it takes to read these parts of a mapping of f, which is noise from the pool's start.
+func (t *trial) timeMapped(f file, extents []extent) float64 {
 	self, err := os.Executable()
 	check(err)
-	out, err := t.command(self, mmapCommand, filepath.Join(t.root, f.path), fmt.Sprint(f.size, " ", pages)).CombinedOutput()
+	input, err := json.Marshal(mappedRead{filepath.Join(t.root, f.path), f.size, extents})
+	check(err)
+	child := t.command(self, mmapCommand)
+	child.Stdin = bytes.NewReader(input)
+	out, err := child.CombinedOutput()
 	if err != nil {
 		failf("reading a mapping: %w: %s", err, out)
 	}
@@ -31,22 +46,15 @@ func (t *trial) timeMapped(f file, pages int) float64 {
 
 func mmapChild() error {
 	return catch(func() {
-		if len(os.Args) != 4 {
-			failf("%s is for the benchmark's own use", mmapCommand)
-		}
-		f, pages := file{path: os.Args[2], pool: noise()}, 0
-		_, err := fmt.Sscan(os.Args[3], &f.size, &pages)
-		check(err)
-		offsets, length := scatter(f.size, 0, pages), int64(pageSize)
-		if pages == 0 {
-			offsets, length = []int64{0}, f.size
-		}
+		var r mappedRead
+		check(json.NewDecoder(os.Stdin).Decode(&r))
+		f := file{size: r.Size, pool: noise()}
 		start := time.Now()
-		data, err := unix.Mmap(open(f.path, 0), 0, int(f.size), unix.PROT_READ, unix.MAP_SHARED)
+		data, err := unix.Mmap(open(r.Path, 0), 0, int(f.size), unix.PROT_READ, unix.MAP_SHARED)
 		check(err)
-		for _, offset := range offsets {
-			if !f.matches(offset, data[offset:][:length]) {
-				failf("wrong bytes from %d on", offset)
+		for _, e := range r.Extents {
+			if !f.matches(e.Offset, data[e.Offset:][:e.Length]) {
+				failf("wrong bytes from %d on", e.Offset)
 			}
 		}
 		fmt.Print(time.Since(start).Seconds())

@@ -170,3 +170,10 @@ func (t *trial) stats() (s stats.Snapshot) {
 	check(json.Unmarshal(out, &s))
 	return s
 }
+
+// awaitPacked waits until so many bytes have been compressed for good.
+func (t *trial) awaitPacked(bytes int64) {
+	for t.stats().Compression.PlainBytes < bytes {
+		time.Sleep(200 * time.Millisecond)
+	}
+}

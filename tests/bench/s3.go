@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"fmt"
 	"html"
+	"math/rand/v2"
 	"net/http"
 	"net/url"
 	"sort"
@@ -23,7 +24,8 @@ var modified = time.Date(2020, 1, 1, 0, 0, 0, 0, time.UTC)
 type s3Server struct {
 	files   []file // sorted by path, and fixed while it serves
 	latency time.Duration
-	rate    float64      // bytes a second, of one reply
+	rate    float64 // bytes a second, of one reply
+	uneven  bool
 	sent    atomic.Int64 // object bytes
 }
 
@@ -34,8 +36,27 @@ func (s *s3Server) search(key string) int {
 
 func etag(index int) string { return fmt.Sprintf(`"%032x"`, index+1) }
 
+// An uneven server is a model of a cloud store. Its delays spread around the
+// latency, a few replies are far later or slower than the rest, and a listing takes time for each key.
+const (
+	lateOneIn, lateBy = 80, 400 * time.Millisecond
+	slowOneIn, slowBy = 60, 8
+	timeForKey        = 75 * time.Microsecond
+)
+
+func (s *s3Server) delay() time.Duration {
+	if !s.uneven {
+		return s.latency
+	}
+	delay := time.Duration(float64(s.latency) * (0.65 + rand.ExpFloat64()/2)) // whose median is 1
+	if rand.N(lateOneIn) == 0 {
+		delay += lateBy
+	}
+	return delay
+}
+
 func (s *s3Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	time.Sleep(s.latency)
+	time.Sleep(s.delay())
 	key := strings.TrimPrefix(strings.TrimPrefix(r.URL.Path, "/"+bucket), "/")
 	switch i, query := s.search(key), r.URL.Query(); {
 	case r.Method != http.MethodGet && r.Method != http.MethodHead:
@@ -77,14 +98,17 @@ func (s *s3Server) object(w http.ResponseWriter, r *http.Request, index int) {
 	if r.Method == http.MethodHead {
 		return
 	}
-	due := time.Now()
+	due, rate := time.Now(), s.rate
+	if s.uneven && rand.N(slowOneIn) == 0 {
+		rate /= slowBy
+	}
 	for first <= last {
 		part := f.at(first, min(last+1-first, 256*kib))
 		// Oversleeping is made up for, but a client that stops reading earns no burst.
 		if floor := time.Now().Add(-20 * time.Millisecond); due.Before(floor) {
 			due = floor
 		}
-		due = due.Add(time.Duration(float64(len(part)) / s.rate * float64(time.Second)))
+		due = due.Add(time.Duration(float64(len(part)) / rate * float64(time.Second)))
 		time.Sleep(time.Until(due))
 		n, err := w.Write(part)
 		s.sent.Add(int64(n))
@@ -114,6 +138,9 @@ func (s *s3Server) list(w http.ResponseWriter, query url.Values) {
 		fmt.Fprintf(&objects, "<Contents><Key>%s</Key><LastModified>%s</LastModified><ETag>%s</ETag><Size>%d</Size><StorageClass>STANDARD</StorageClass></Contents>",
 			html.EscapeString(f.path), date, etag(i), f.size)
 		i++
+	}
+	if s.uneven {
+		time.Sleep(time.Duration(count) * timeForKey)
 	}
 	if i < end {
 		fmt.Fprintf(&folders, "<NextContinuationToken>%d</NextContinuationToken>", i)

@@ -22,8 +22,10 @@ type trial struct {
 	ctx    context.Context
 	system string
 
-	ram, disk  int64    // cache sizes before scaling, for the next mount
-	extraFlags []string // for the next mount of emberfs
+	ram, disk  int64         // cache sizes before scaling, for the next mount
+	ttl        time.Duration // of metadata, for the next mount
+	uneven     bool          // the store that serve starts
+	extraFlags []string      // for the next mount of emberfs
 
 	home, root, cache string // root is where the files appear
 	server            *s3Server
@@ -68,7 +70,7 @@ func parallel(workers int, f func(worker int)) {
 func runTrial(ctx context.Context, s settings, w workload, system string) ([]figure, error) {
 	ctx, cancel := context.WithTimeout(ctx, trialTimeout)
 	defer cancel()
-	t := &trial{settings: s, ctx: ctx, system: system, ram: 256 * mib, disk: 4 * gib, home: filepath.Join(s.dir, "trial")}
+	t := &trial{settings: s, ctx: ctx, system: system, ttl: time.Hour, ram: 256 * mib, disk: 4 * gib, home: filepath.Join(s.dir, "trial")}
 	t.root, t.cache = filepath.Join(t.home, "files"), filepath.Join(t.home, "cache")
 	t.Cleanup(func() { _ = os.RemoveAll(t.home) })
 	defer func() {
@@ -122,7 +124,7 @@ func (t *trial) oneFile(size int64, pool []byte) file {
 // serve makes files the source's content. A workload calls it once.
 func (t *trial) serve(files []file) {
 	files = slices.SortedFunc(slices.Values(files), func(a, b file) int { return strings.Compare(a.path, b.path) })
-	t.server = &s3Server{files: files, latency: t.latency, rate: t.rate * 1e6}
+	t.server = &s3Server{files: files, latency: t.latency, rate: t.rate * 1e6, uneven: t.uneven}
 	if t.system == local {
 		for _, f := range files {
 			t.writeLocal(f)

@@ -15,7 +15,7 @@ import (
 
 type workload struct {
 	name   string
-	group  string // "default" or "extra"
+	group  string // "jobs", "default" or "extra"
 	runsOn func(system string) bool
 	run    func(*trial)
 }
@@ -25,6 +25,15 @@ func mounts(system string) bool   { return system != local }
 func oursOnly(system string) bool { return system == emberfs }
 
 var workloads = []workload{
+	job("download", mounts, func(t *trial) { download(t, noise()) }),
+	job("logs", mounts, func(t *trial) { download(t, text()) }),
+	job("weights", mounts, weights),
+	job("query", mounts, query),
+	job("training", mounts, training),
+	job("revisit", everything, revisit),
+	job("program", everything, program),
+	job("listing", mounts, listing),
+
 	{"stream", "default", everything, stream},
 	{"seek", "default", mounts, seek},
 	{"tree", "default", everything, tree},
@@ -66,7 +75,7 @@ func workloadNames() (names []string) {
 func chooseWorkloads(names []string) ([]workload, error) {
 	for _, name := range names {
 		if !slices.ContainsFunc(workloads, func(w workload) bool { return name == w.name || name == w.group }) {
-			return nil, fmt.Errorf("no workload is called %q; choose from default, extra, %s", name, strings.Join(workloadNames(), ", "))
+			return nil, fmt.Errorf("no workload is called %q; choose from jobs, default, extra, %s", name, strings.Join(workloadNames(), ", "))
 		}
 	}
 	return slices.DeleteFunc(slices.Clone(workloads), func(w workload) bool {
@@ -214,10 +223,14 @@ func far(t *trial) {
 
 func mapped(t *trial) {
 	f, pages := t.oneFile(gib, noise()), t.count(100)
-	inOrder := func(name string) { t.record(name, "MB/s", float64(f.size)/1e6/t.timeMapped(f, 0)) }
+	inOrder := func(name string) { t.record(name, "MB/s", float64(f.size)/1e6/t.timeMapped(f, []extent{{0, f.size}})) }
 	t.remount()
 	t.recordFetched(fmt.Sprintf("fetched for %d pages", pages), func() {
-		t.record("cold, at random", "pages/s", float64(pages)/t.timeMapped(f, pages))
+		var extents []extent
+		for _, offset := range scatter(f.size, 0, pages) {
+			extents = append(extents, extent{offset, pageSize})
+		}
+		t.record("cold, at random", "pages/s", float64(pages)/t.timeMapped(f, extents))
 	})
 	t.mountEmpty()
 	t.recordFetched(fmt.Sprintf("fetched for %d MiB in order", f.size/mib), func() { inOrder("cold, in order") })
@@ -258,10 +271,10 @@ func ramHits(t *trial) {
 	reads := t.count(20_000)
 	t.serve(files)
 	t.remount()
-	for _, f := range files {
+	for i, f := range files {
 		t.with(f, unix.O_DIRECT, func(r reader) {
 			t.fetched(r.readAll)
-			t.settle(func() int64 { return t.stats().Compression.PlainBytes })
+			t.awaitPacked(int64(i+1) * f.size)
 			t.recordFetched(f.path+", fetched meanwhile", func() {
 				t.speed(f.path+", in order", "MB/s", passes*float64(f.size)/1e6, func() {
 					for range passes {
@@ -280,7 +293,7 @@ func compression(t *trial) {
 		t.extraFlags = []string{"--compression", level}
 		t.mountEmpty()
 		t.stream(level+", cold", f)
-		t.settle(func() int64 { return t.stats().Compression.PlainBytes })
+		t.awaitPacked(f.size)
 		t.record(level+", CPU time when cold", "s/GB", t.cpuSeconds()/(float64(f.size)/1e9)) // packing goes on behind the reader
 		t.record(level+", ratio", "to 1", t.stats().Compression.Ratio)
 		t.remount()
