@@ -116,7 +116,9 @@ func (r *rig) checkAccounts() {
 		present += int(s.present[i].Load())
 	}
 	expect(present == len(s.flights), "%d flights, %d marked present", len(s.flights), present)
-	expect(queued[&s.idle] == s.idle.bytes && queued[&s.unread] == s.unread.bytes, "the queues hold %v", queued)
+	for _, q := range []*queue{&s.idle, &s.ahead, &s.unread} {
+		expect(queued[q] == q.bytes, "a queue holds %d bytes, and counts %d", queued[q], q.bytes)
+	}
 	expect(charges <= s.used && s.used <= s.reserved, "flights of %d bytes, %d used, %d reserved", charges, s.used, s.reserved)
 
 	if ram.policy != nil {
@@ -170,7 +172,7 @@ func (r *rig) land() {
 		s := &r.staging
 		s.mu.Lock()
 		defer s.unlock()
-		return s.used == s.idle.bytes+s.unread.bytes
+		return s.used == s.idle.bytes+s.ahead.bytes+s.unread.bytes
 	})
 }
 

@@ -3,7 +3,11 @@ package pattern
 const historyLength = 4 * maxPeriod
 
 // A run is what the history keeps of a stream.
-type run struct{ start, end, read int64 }
+type run struct {
+	start, end int64
+	read       int64 // bytes
+	overrun    int64 // how far the kernel may have read past the program
+}
 
 func (r run) length() int64 { return r.end - r.start }
 
@@ -31,6 +35,6 @@ func (h *history) gap(n int) int64 { return h.ago(n).start - h.ago(n+1).start }
 
 func (h *history) update(s *stream) {
 	if n := h.count - s.run; n < int64(len(h.runs)) {
-		*h.ago(int(n)) = run{s.start, s.end, min(s.delivered+s.largest, s.end-s.start)}
+		*h.ago(int(n)) = run{s.start, s.end, min(s.delivered+s.largest, s.end-s.start), min(s.largest, (s.end-s.start)/3)}
 	}
 }

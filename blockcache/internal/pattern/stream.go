@@ -151,7 +151,9 @@ func (s *stream) add(r Read, now int64) {
 // readAhead tops up a stream's window.
 func (f *File) readAhead(s *stream, reach int64, to Fetcher) {
 	if window := min(s.window(), reach); window >= f.block/2 {
-		f.advance(s, window, Soon, to)
+		if !f.sweep.on {
+			f.advance(s, window, Soon, to)
+		}
 		f.advance(s, min(window, flashWindow), Next, to)
 	}
 }

@@ -60,7 +60,7 @@ func (s *stride) typical(h *history, ahead int) (gap, length int64) {
 }
 
 // guess passes on the next runs. The further ahead, the less sure their starts
-// are, so each is begun early, and none is guessed that would be largely margin.
+// are, so each gets margins, and none is guessed that would be largely margin.
 func (s *stride) guess(f *File, reach int64, to Fetcher) {
 	if s.period == 0 {
 		return
@@ -69,15 +69,15 @@ func (s *stride) guess(f *File, reach int64, to Fetcher) {
 	for ahead := range s.period {
 		gaps[ahead], lengths[ahead] = s.typical(&f.history, ahead)
 	}
-	start := f.history.ago(0).start
+	start, overrun := f.history.ago(0).start, f.history.ago(1).overrun
 	for ahead := 1; ahead <= int(min(4*s.streak, maxDepth)); ahead++ {
 		start += gaps[ahead%s.period]
 		length, margin := lengths[ahead%s.period], int64(1.5*s.scatter*math.Sqrt(float64(ahead)))
-		if reach -= max(length+margin, f.block); reach < 0 || ahead > 1 && margin > max(length/4, f.block/2) {
+		if reach -= max(length+2*margin, f.block); reach < 0 || ahead > 1 && margin > max(length/2-overrun, f.block/2) {
 			return
 		}
 		if run := f.history.count + int64(ahead); run > s.passed {
-			if start+length <= 0 || start >= f.size || !f.fetchRun(start-margin, start+length, to) {
+			if start+length <= 0 || start >= f.size || !f.fetchRun(start-margin, start+length+max(margin-overrun, 0), to) {
 				return
 			}
 			s.passed = run

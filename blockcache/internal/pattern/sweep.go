@@ -43,7 +43,7 @@ func fillsGaps(h *history) bool {
 	all, back := *h.ago(0), false
 	for n := 1; n < min(len(h.runs), 16); n++ {
 		r := h.ago(n)
-		all = run{min(all.start, r.start), max(all.end, r.end), all.read + r.read}
+		all = run{start: min(all.start, r.start), end: max(all.end, r.end), read: all.read + r.read}
 		back = back || h.gap(n-1) < 0
 		if n >= 2 && back && all.length() >= minSweep && all.read >= all.length()/2 {
 			return true
