@@ -1,0 +1,82 @@
+package tests
+
+import (
+	"bytes"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+)
+
+// sample returns some of the files, picked at random.
+func sample(all files, n int) (names []string) {
+	names = slices.Sorted(maps.Keys(all))
+	rand.New(rand.NewPCG(1, 2)).Shuffle(len(names), func(i, k int) { names[i], names[k] = names[k], names[i] })
+	return names[:n]
+}
+
+func TestDataSetIsFetchedOnceItIsPlainlyBeingRead(t *testing.T) {
+	const announcement = "a data set is being read"
+	set := join(series("set/a/%03d.bin", 300, kib), series("set/b/%03d.bin", 300, kib))
+	for mode, fetched := range map[string]int64{"auto": 600, "files": 260} {
+		t.Run(mode, func(t *testing.T) {
+			r := newRig(t)
+			m := r.mount(r.bucket(join(set, series("other/%03d.bin", 50, kib))).name, "--prefetch", strings.ToUpper(mode))
+			names := sample(set, 260)
+			read := func(names []string) int64 {
+				return r.traffic(func() {
+					for _, name := range names {
+						m.expect(files{name: set[name]})
+					}
+				}).Bytes
+			}
+			r.expectAtMost("bytes fetched for a glance", read(names[:50]), 50*kib)
+			read(names[50:])
+			r.eventually("the data set is fetched", func() bool { return m.stats().Source.Bytes >= fetched*kib })
+			s := m.stats()
+			if s.Source.Bytes > (fetched+10)*kib || s.Prefetch.GuessedBytes-s.Prefetch.ReadBytes != (fetched-260)*kib {
+				r.Errorf("%d bytes fetched, and %+v", s.Source.Bytes, s.Prefetch)
+			}
+			if n := strings.Count(m.log(), announcement); n != map[string]int{"auto": 1}[mode] {
+				r.Errorf("%d lines about it in the log", n)
+			}
+		})
+	}
+}
+
+func TestStrideIsFollowedUnlessPrefetchIsOff(t *testing.T) {
+	const stride, reads, block = mib + 8*kib, 12, 256 * kib
+	data := noise("file", 40*mib)
+	for _, mode := range []string{"files", "off"} {
+		t.Run(mode, func(t *testing.T) {
+			r := newRig(t)
+			m := r.mount(r.bucket(files{"file": data}).name, "--prefetch", mode)
+			f, buffer := r.open(m.path("file")), make([]byte, 4*kib)
+			got := r.traffic(func() {
+				for offset := stride; offset <= reads*stride; offset += stride {
+					_, err := f.ReadAt(buffer, int64(offset))
+					if r.must(err); !bytes.Equal(buffer, data[offset:][:len(buffer)]) {
+						r.Errorf("wrong bytes at %d", offset)
+					}
+				}
+			})
+			if s := m.stats().Prefetch; mode == "off" && (s.GuessedBytes > 0 || got.Bytes != reads*block) || mode == "files" && s.ReadBytes < reads/2*block {
+				r.Errorf("%d bytes fetched, and %+v", got.Bytes, s)
+			}
+		})
+	}
+}
+
+// A slow machine only takes longer, so this cannot fail for want of speed.
+func TestBandwidthCoversReadersAndWarmTogether(t *testing.T) {
+	r, tree := newRig(t), files{"read": noise("read", 6*mib), "warmed": noise("warmed", 12*mib)}
+	r.mount(r.bucket(tree).name, "--max-bandwidth", " 4 MiB/s")
+	start := time.Now()
+	r.sh(`emberfs warm mnt/warmed & cat mnt/read >/dev/null; wait $!`)
+	const lastRequest = 4 // MiB, which need not wait for their own time
+	if took := time.Since(start); took < (18-lastRequest)*time.Second/4-200*time.Millisecond {
+		r.Errorf("18 MiB took only %v", took)
+	}
+}
