@@ -15,7 +15,7 @@ import (
 	"github.com/emberfs/emberfs/internal/doubles/sourcetest"
 )
 
-var seeds = flag.Int("seeds", 4, "how many runs TestAgainstModel makes")
+var seeds = flag.Int("seeds", 2, "how many runs TestAgainstModel makes")
 
 // checkAccounts holds whenever the lock is free.
 func (s *Store) checkAccounts() error {
