@@ -99,8 +99,9 @@ func (w *worker) answerByLibrary() bool {
 	body := (*buffer)[outHeaderSize:n]
 	if status = fuse.Status(-(*fuse.OutHeader)(unsafe.Pointer(&(*buffer)[0])).Status); status.Ok() && in.Opcode == opInit {
 		atomic.StoreUint64(&w.fs.memory.Kernel, as[fuse.InitIn](w).Flags64())
-		// go-fuse has one limit for reads and writes, but a slot must have room for a write.
-		(*fuse.InitOut)(unsafe.Pointer(&body[0])).MaxWrite = 4096
+		out := (*fuse.InitOut)(unsafe.Pointer(&body[0]))
+		out.MaxWrite = 4096                // go-fuse has one limit for reads and writes, but a slot must have room for a write
+		out.MaxReadAhead = kernelReadAhead // only a ceiling, which would undo raiseReadAhead
 	}
 	return w.reply(status, body)
 }
