@@ -30,7 +30,7 @@ func TestOverSSHFS(t *testing.T) {
 	m.expectTree(tree)
 
 	// A link that sshfs will not read is listed, and fails as it does there.
-	const look = `; ls`
+	const look = `; ls; cat up 2>&1 || true`
 	r.sh(`ln -s ../small src/folder/up`)
 	r.expectText("the folder", r.sh(`cd mnt/folder`+look), r.sh(`cd ssh/folder`+look))
 	m.stop()

@@ -33,7 +33,7 @@ func FuzzHeader(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, header string) {
 		size := entrySize(header)
-		if size != 0 && (size < headerSize || size > arenaSize || isLease(header) || string(appendEntry(nil, size-headerSize, nil)) != header) {
+		if size != 0 && (size < headerSize || size > headerSize+maxStored || isLease(header) || string(appendEntry(nil, size-headerSize, nil)) != header) {
 			t.Errorf("%q has size %d", header, size)
 		}
 	})

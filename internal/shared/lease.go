@@ -101,3 +101,11 @@ func (t *Tier) updateLeases(lifetimes map[policy.Key]time.Duration) {
 	}
 	t.sendEach(headerExchange, cmds)
 }
+
+// wake leaves a signal in a channel of capacity 1, unless one is there.
+func wake(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}

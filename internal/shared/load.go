@@ -171,15 +171,15 @@ func (t *Tier) claim(ctx context.Context, l link, blocks []*block) {
 // ranges, so that no reply can outgrow its room whatever the keys hold by now.
 func (t *Tier) read(ctx context.Context, l link, blocks []*block, size int, found func(int, []byte) bool) {
 	wait, cancel := clockwork.WithTimeout(ctx, t.clock, maxWait)
-	room, ok := t.replies.take(wait, size)
+	room := t.replies.take(wait, size)
 	cancel()
-	if !ok {
+	if room == nil {
 		return
 	}
 	defer t.replies.give(room)
 	cmds := make([]redis.Cmder, len(blocks))
 	replies := make([]*redis.ZeroCopyStringCmd, len(blocks))
-	rest := room.bytes
+	rest := room.Bytes
 	for i, b := range blocks {
 		replies[i] = redis.NewZeroCopyStringCmd(t.ctx, rest[:b.size], "getrange", b.name, 0, b.size-1)
 		cmds[i], rest = replies[i], rest[b.size:]

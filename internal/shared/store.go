@@ -6,6 +6,7 @@ import (
 	"github.com/jonboulle/clockwork"
 	"github.com/redis/go-redis/v9"
 
+	"github.com/emberfs/emberfs/internal/arena"
 	"github.com/emberfs/emberfs/policy"
 )
 
@@ -18,11 +19,11 @@ const (
 	entryTTL = 7 * 24 * time.Hour
 )
 
-// A write is a queued entry. The writer that receives it gives the piece back.
+// A write is a queued entry. The writer that receives it gives the buffer back.
 type write struct {
 	key   policy.Key
 	name  string
-	entry piece
+	entry *arena.Buffer
 }
 
 // Store queues a copy of the stored block that parts make up. Writing it frees
@@ -37,12 +38,12 @@ func (t *Tier) Store(key policy.Key, parts [][]byte) {
 		t.drop(key)
 		return
 	}
-	entry, ok := t.roomToQueue(headerSize + size)
-	if !ok {
+	entry := t.roomToQueue(headerSize + size)
+	if entry == nil {
 		t.drop(key)
 		return
 	}
-	appendEntry(entry.bytes[:0], size, parts)
+	appendEntry(entry.Bytes[:0], size, parts)
 
 	t.queueMu.Lock()
 	defer t.queueMu.Unlock()
@@ -51,7 +52,8 @@ func (t *Tier) Store(key policy.Key, parts [][]byte) {
 		t.drop(key)
 		return
 	}
-	t.queue <- write{key, name, entry}
+	t.queue = append(t.queue, write{key, name, entry})
+	t.queueChanged.Signal()
 }
 
 // Abandon frees the lease on a block that will not be stored. It does not block.
@@ -62,59 +64,58 @@ func (t *Tier) drop(key policy.Key) {
 	t.Abandon(key)
 }
 
-func (t *Tier) roomToQueue(size int) (piece, bool) {
+func (t *Tier) roomToQueue(size int) *arena.Buffer {
 	if at := t.jammedAt.Load(); at != nil && t.clock.Since(*at) < jamPause {
 		return t.queued.tryTake(size)
 	}
 	ctx, cancel := clockwork.WithTimeout(t.ctx, t.clock, storeWait)
 	defer cancel()
-	room, ok := t.queued.take(ctx, size)
-	if !ok {
+	room := t.queued.take(ctx, size)
+	if room == nil {
 		t.jammedAt.Store(new(t.clock.Now()))
 	}
-	return room, ok
+	return room
 }
 
-// drainQueue sends queued entries, as many at a time as are waiting, until the queue is closed.
+// drainQueue sends queued entries until the queue is closed and empty.
 func (t *Tier) drainQueue() {
-	for first := range t.queue {
-		batch := []write{first}
-		for size := len(first.entry.bytes); size < batchSize; {
-			w, ok := t.nextQueued()
-			if !ok {
-				break
-			}
-			batch, size = append(batch, w), size+len(w.entry.bytes)
-		}
+	for batch := t.nextBatch(); len(batch) > 0; batch = t.nextBatch() {
 		t.write(batch)
 	}
 }
 
-func (t *Tier) nextQueued() (write, bool) {
-	select {
-	case w, ok := <-t.queue:
-		return w, ok
-	default:
-		return write{}, false
+// nextBatch waits for an entry, and takes as many with it as fill a pipeline.
+func (t *Tier) nextBatch() []write {
+	t.queueMu.Lock()
+	defer t.queueMu.Unlock()
+	for len(t.queue) == 0 && !t.closed {
+		t.queueChanged.Wait()
 	}
+	n := 0
+	for size := 0; n < len(t.queue) && size < batchSize; n++ {
+		size += len(t.queue[n].entry.Bytes)
+	}
+	batch := t.queue[:n:n]
+	t.queue = t.queue[n:]
+	return batch
 }
 
 func (t *Tier) write(batch []write) {
 	cmds := make([]redis.Cmder, len(batch))
 	for i, w := range batch {
-		cmds[i] = redis.NewStatusCmd(t.ctx, "set", w.name, w.entry.bytes, "px", entryTTL.Milliseconds())
+		cmds[i] = redis.NewStatusCmd(t.ctx, "set", w.name, w.entry.Bytes, "px", entryTTL.Milliseconds())
 	}
 	t.sendEach(writeExchange, cmds)
 	complete := true
 	for i, w := range batch {
-		t.queued.give(w.entry)
 		if err := cmds[i].Err(); err != nil {
 			complete = complete && isUnserved(err)
 			t.drop(w.key)
-			continue
+		} else {
+			t.leases.forget(w.key)
+			t.writtenBytes.Add(int64(len(w.entry.Bytes) - headerSize))
 		}
-		t.leases.forget(w.key)
-		t.writtenBytes.Add(int64(len(w.entry.bytes) - headerSize))
+		t.queued.give(w.entry)
 	}
 	if !complete {
 		return

@@ -21,14 +21,13 @@ import (
 
 	"github.com/jonboulle/clockwork"
 
+	"github.com/emberfs/emberfs/internal/arena"
+	"github.com/emberfs/emberfs/internal/budget"
 	"github.com/emberfs/emberfs/internal/stats"
 	"github.com/emberfs/emberfs/policy"
 )
 
-const (
-	arenaSize = 7 << 20         // for replies, and again for queued writes
-	flushWait = 2 * time.Second // for queued writes, in Close
-)
+const flushWait = 2 * time.Second // for queued writes, in Close
 
 // Options configures a Tier.
 type Options struct {
@@ -36,6 +35,8 @@ type Options struct {
 	Password string          // used if the URL has none
 	Log      *slog.Logger    // nil means slog.Default()
 	Clock    clockwork.Clock // nil means the real one, which the sockets' deadlines always follow
+	Budget   budget.Budget
+	Arena    *arena.Arena // holds replies and queued writes; nil means one of its own
 }
 
 // A Tier is one mount's access to the engine. It is safe for concurrent use.
@@ -51,13 +52,14 @@ type Tier struct {
 	started     chan struct{}
 	markStarted func()
 
-	replies  *arena
-	queued   *arena
+	replies  *quota
+	queued   *quota
 	jammedAt atomic.Pointer[time.Time] // when Store last waited in vain
 
-	queueMu sync.Mutex // guards closed, and sending to and closing queue
-	closed  bool
-	queue   chan write // has a place for each page of queued, so sending never blocks
+	queueMu      sync.Mutex // guards closed and queue
+	queueChanged sync.Cond
+	closed       bool
+	queue        []write
 
 	ctx        context.Context // ends in Close
 	cancel     context.CancelFunc
@@ -74,16 +76,17 @@ func Open(o Options) (*Tier, error) {
 		return nil, fmt.Errorf("the shared cache's URL %w", err)
 	}
 	clock := cmp.Or(o.Clock, clockwork.NewRealClock())
+	memory, half := cmp.Or(o.Arena, arena.New(0)), o.Budget.OrDefault(0, 0).SharedTier/2
 	t := &Tier{
 		clock:   clock,
 		target:  target,
 		health:  newHealth(cmp.Or(o.Log, slog.Default()).With("address", target.String()), target.password),
 		leases:  leases{clock: clock, value: newLeaseValue(), freed: make(chan struct{}, 1), held: map[policy.Key]lease{}},
 		started: make(chan struct{}),
-		replies: newArena(arenaSize),
-		queued:  newArena(arenaSize),
-		queue:   make(chan write, pages(arenaSize)),
+		replies: newQuota(memory, half),
+		queued:  newQuota(memory, half),
 	}
+	t.queueChanged.L = &t.queueMu
 	t.ctx, t.cancel = context.WithCancel(context.Background())
 	t.markStarted = sync.OnceFunc(func() { close(t.started) })
 	t.clock.AfterFunc(2*exchangeTimeout, t.markStarted)
@@ -93,6 +96,14 @@ func Open(o Options) (*Tier, error) {
 		t.writing.Go(t.drainQueue)
 	}
 	return t, nil
+}
+
+// Held is the bytes that the tier has of the arena now. A nil Tier has none.
+func (t *Tier) Held() int64 {
+	if t == nil {
+		return 0
+	}
+	return t.replies.held.Load() + t.queued.held.Load()
 }
 
 // Stats returns the figures so far. Reachable is false while any node is out of use.
@@ -119,7 +130,7 @@ func (t *Tier) Close() error {
 		return nil
 	}
 	t.closed = true
-	close(t.queue)
+	t.queueChanged.Broadcast()
 	t.queueMu.Unlock()
 
 	giveUp := t.clock.AfterFunc(flushWait, t.cancel)

@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/emberfs/emberfs/internal/budget"
 	"github.com/emberfs/emberfs/internal/doubles/redistest"
 	"github.com/emberfs/emberfs/policy"
 )
@@ -46,10 +47,8 @@ func openWith(t *testing.T, o Options) *machine {
 		if err := m.Close(); err != nil {
 			t.Error(err)
 		}
-		for _, a := range []*arena{m.replies, m.queued} {
-			if slices.Contains(a.used, true) {
-				t.Error("a piece was never given back")
-			}
+		if used := m.queued.arena.Used(); used != 0 || m.Held() != 0 {
+			t.Errorf("%d bytes were never given back, and %d count as held", used, m.Held())
 		}
 	})
 	return m
@@ -130,11 +129,7 @@ func (m *machine) readFile(file uint64, blocks int, seed uint64) int {
 
 func (m *machine) flush() {
 	m.t.Helper()
-	eventually(m.t, "the queue is empty", func() bool {
-		m.queued.mu.Lock()
-		defer m.queued.mu.Unlock()
-		return !slices.Contains(m.queued.used, true)
-	})
+	eventually(m.t, "the queue is empty", func() bool { return m.queued.held.Load() == 0 })
 }
 
 // awaitService waits until the tier keeps and returns a whole file.
@@ -166,7 +161,7 @@ func TestSecondMachineFetchesNothing(t *testing.T) {
 	}{
 		"plain":               {redistest.Options{}, 20_000, 300},
 		"password and TLS":    {redistest.Options{Password: "s3cr@t", TLS: redistest.NewCertificate(t, "127.0.0.1")}, 20_000, 40},
-		"more than the arena": {redistest.Options{}, 4<<20 + 4096, 5},
+		"more than the quota": {redistest.Options{}, 4<<20 + 4096, 5},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := redistest.Start(t, c.server)
@@ -188,6 +183,29 @@ func TestSecondMachineFetchesNothing(t *testing.T) {
 				t.Errorf("a closed tier left %d of 4 blocks to the source", n)
 			}
 		})
+	}
+}
+
+func TestQueuedWritesKeepToTheBudget(t *testing.T) {
+	t.Parallel()
+	for _, ramSize := range []int64{0, 1 << 30} {
+		s, b := redistest.Start(t, redistest.Options{}), budget.New(ramSize, 0)
+		m := openWith(t, Options{URL: s.URL(), Budget: b})
+		m.awaitService(1, 1)
+		m.flush()
+		m.queueMu.Lock() // nothing drains, and each Store stops here with its buffer
+		block := [][]byte{make([]byte, 1<<20-headerSize)}
+		var stores sync.WaitGroup
+		for _, key := range run(2, 0, 20) {
+			stores.Go(func() { m.Store(key, block) })
+		}
+		fits := b.SharedTier / 2 >> 20
+		eventually(t, "the rest is dropped", func() bool { return m.Stats().DroppedWrites >= 20-fits })
+		if held := m.queued.arena.Used(); held != fits<<20 {
+			t.Errorf("%d bytes are queued under a budget of %d", held, b.SharedTier)
+		}
+		m.queueMu.Unlock()
+		stores.Wait()
 	}
 }
 
