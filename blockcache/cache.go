@@ -52,6 +52,7 @@ type Options struct {
 	Budget    budget.Budget    // zero derives it from RAMSize
 	Scheduler *guess.Scheduler // nil for one that allows all guesses
 	Clock     clockwork.Clock  // nil for the real one
+	Arena     *arena.Arena     // that Shared borrows from too; nil for one of its own
 	// Resident returns the memory of the whole process. If it is set, the RAM
 	// tier shrinks as far as it takes to keep that within the budget.
 	Resident func() int64
@@ -104,7 +105,7 @@ func New(o Options) (*Cache, error) {
 		o.Scheduler = guess.New(guess.Options{Budget: o.Budget, Clock: o.Clock})
 	}
 	c := &Cache{
-		opts: o, arena: arena.New(o.RAMSize + o.Staging), trace: newTracer(o.Trace, o.Log),
+		opts: o, arena: cmp.Or(o.Arena, arena.New(0)), trace: newTracer(o.Trace, o.Log),
 		uses: newUses(o.Budget), reads: make(counter, o.Budget.Shards),
 	}
 	var err error
@@ -112,6 +113,7 @@ func New(o Options) (*Cache, error) {
 		return nil, err
 	}
 	c.staging.init(&c.opts, c.ram)
+	c.arena.SetLimit(o.RAMSize + o.Staging)
 	c.scratch.slots = make([]scratchSlot, o.Budget.KernelRequests)
 	c.packing.init(o.Codec, o.Budget)
 	c.drafts.limit = int(o.Budget.Habits / 4 / draftSize)

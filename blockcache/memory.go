@@ -30,10 +30,10 @@ type memory struct {
 
 func (m *memory) divide(health backing.Health) {
 	o := &m.opts
-	together := o.RAMSize + o.Staging
+	together, lent := o.RAMSize+o.Staging, m.scratch.bytes.Load()+o.Shared.Held()
 	if o.Resident != nil {
 		promised := o.RAMSize + budget.Allowance + budget.IndexBytes*o.Flash.Stats().Entries
-		rest := o.Resident() - m.OffHeap() + m.scratch.bytes.Load()
+		rest := o.Resident() - m.OffHeap() + lent
 		together = min(together, max(promised-rest-o.Budget.Headroom, 4*largestRead(o.BlockSize)))
 	}
 	m.measure(health)
@@ -43,7 +43,7 @@ func (m *memory) divide(health backing.Health) {
 	if o.Clock.Since(m.lastLoaded) > idleFor {
 		m.arena.SetLimit(0)
 	}
-	m.arena.SetLimit(together + m.scratch.bytes.Load())
+	m.arena.SetLimit(together + lent)
 	m.arena.Sweep()
 	if before := m.offHeap; o.Grew != nil {
 		if m.offHeap = m.OffHeap(); m.offHeap > before {

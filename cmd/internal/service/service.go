@@ -16,6 +16,7 @@ import (
 	"github.com/emberfs/emberfs/blockcache"
 	"github.com/emberfs/emberfs/flash"
 	"github.com/emberfs/emberfs/fusefs"
+	"github.com/emberfs/emberfs/internal/arena"
 	"github.com/emberfs/emberfs/internal/budget"
 	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/internal/frame"
@@ -114,8 +115,10 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 	if err != nil {
 		return nil, err
 	}
+	memory := arena.New(0) // the block cache sets its limit
 	if o.SharedCache != "" {
-		if s.shared, err = shared.Open(shared.Options{URL: o.SharedCache, Password: o.SharedPassword, Log: o.Log}); err != nil {
+		s.shared, err = shared.Open(shared.Options{URL: o.SharedCache, Password: o.SharedPassword, Log: o.Log, Budget: s.budget, Arena: memory})
+		if err != nil {
 			return nil, err
 		}
 		s.closers = append(s.closers, s.shared.Close)
@@ -146,7 +149,7 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 	s.cache, err = blockcache.New(blockcache.Options{
 		Source: o.Source, Name: name, Flash: s.flash, Shared: s.shared, BlockSize: int(o.BlockSize),
 		RAMSize: o.RAMSize, RAMPolicy: o.RAMPolicy, Codec: codec, Trace: o.Trace, Log: o.Log,
-		Budget: s.budget, Scheduler: s.guesses, Resident: o.resident,
+		Budget: s.budget, Scheduler: s.guesses, Resident: o.resident, Arena: memory,
 	})
 	if err != nil {
 		return nil, err
