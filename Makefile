@@ -12,7 +12,7 @@ ARCHES := amd64 arm64
 BUILD  := go build -trimpath -tags urfave_cli_no_docs \
 	-ldflags '-s -w -X github.com/emberfs/emberfs/cmd.version=$(VERSION)'
 
-.PHONY: build test lint fetch-linter bench dist clean
+.PHONY: build test test-guest lint fetch-linter bench dist clean
 
 build:
 	CGO_ENABLED=0 $(BUILD) -o emberfs .
@@ -21,6 +21,10 @@ build:
 test:
 	.ci/install-test-tools
 	CGO_ENABLED=1 go test -race ./...
+
+test-guest: ARCHES := amd64
+test-guest: dist
+	tests/guest/run dist/emberfs_$(VERSION)_linux_amd64.deb $(SCENARIOS)
 
 lint:
 	go vet ./...
