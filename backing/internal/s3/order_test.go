@@ -131,7 +131,7 @@ func TestStatFindsAKeyInAnyOrder(t *testing.T) {
 	t.Parallel()
 	server, s := startS3(t, Options{})
 	putNumbered(server, "f%d", 400)
-	server.SetFault(chain(s3test.When(s3test.IsHead, denied), server.ListIn(s3test.Shuffled)))
+	server.SetFault(chain(s3test.When(s3test.IsHead, denied), chain(pagesOf(orderEvidence), server.ListIn(s3test.Shuffled))))
 	for _, name := range []string{"f1", "f2", "f3"} {
 		trial.Stat(t, s, name)
 	}
@@ -159,5 +159,9 @@ func TestCursorsOfFormat1(t *testing.T) {
 				t.Errorf("%s gave %v, %d repeats, %v", cursor, got, repeats, err)
 			}
 		}
+	}
+	server.SetFault(ignoreStart)
+	if got, _, err := kinds(t, s, "a=&l=b&p=true&t="); len(got) != 1 || err != nil {
+		t.Errorf("the rest of a reply that was too big is %v, %v", got, err)
 	}
 }
