@@ -20,6 +20,7 @@ import (
 	"github.com/emberfs/emberfs/cmd/internal/mounts"
 	"github.com/emberfs/emberfs/cmd/internal/service"
 	"github.com/emberfs/emberfs/cmd/internal/units"
+	"github.com/emberfs/emberfs/internal/budget"
 )
 
 func mountCommand() *cli.Command {
@@ -143,6 +144,10 @@ func (p *process) start(ctx context.Context, stderr io.Writer) error {
 		}
 		p.onRelease(func() { p.metrics.Close() })
 	}
+	if p.service.RAMSize, err = ramSize(p.ramSize, machineMemory()); err != nil {
+		return err
+	}
+	p.backing.Budget = budget.New(p.service.RAMSize, 0) // no amount of a source's follows the flash size
 	if p.service.Source, err = backing.Open(ctx, p.source, p.backing); err != nil {
 		return err
 	}

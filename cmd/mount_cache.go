@@ -22,12 +22,9 @@ const (
 	flashSizeStep = 32 * units.MiB
 )
 
-// settleCache decides the cache's directory and sizes. The source is open.
+// settleCache decides the cache's directory and its size on flash. The source is open.
 func (c *mountConfig) settleCache(ctx context.Context, l layout) (err error) {
 	o := &c.service
-	if o.RAMSize, err = ramSize(c.ramSize, machineMemory()); err != nil {
-		return err
-	}
 	if c.flashSize != nil && *c.flashSize == (units.Amount{}) {
 		o.CacheDir = ""
 		return nil
