@@ -59,12 +59,16 @@ func (fs *fileSystem) read(w *worker, n *node) (accepted bool) {
 // from reads again if the inode was given another version meanwhile. The reply's slices are dest's or the cache's.
 func (r *read) from(ctx context.Context, dest []byte) (blockcache.Reply, fuse.Status) {
 	fs := r.fs
+	rebinds := 0
 	for n := r.node; n != nil; n, _ = fs.nodes.get(n.id) {
 		if n.file.Load() == nil {
 			n.file.CompareAndSwap(nil, fs.Cache.Open(n.path(), new(n.entry.Unpack())))
 		}
 		reply, err := n.file.Load().Read(ctx, dest, int64(r.offset))
 		if errors.Is(err, backing.ErrChanged) {
+			if rebinds++; rebinds <= maxRebinds && fs.follow(ctx, n) {
+				continue
+			}
 			fs.forgetName(n)
 		}
 		if err != nil {
