@@ -97,6 +97,27 @@ func TestIndexesThatDoNotFitAreNotRebuiltAtEachLookup(t *testing.T) {
 	})
 }
 
+// A record of format 2 must open for ever.
+func TestGoldenFolderRecord(t *testing.T) {
+	const key = "\x10\x01\x00\x00\x00\x00\x00\x00\x00\x02\x00\x00\x00\x00\x00\x00\x00"
+	const record = "\x02\x01\x07" + "\x02\x01\x00\x00" +
+		"\x01m" + key + "\x05\x02\x09\x01" + "\x13\x00\x00\x00" + "\x01a\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00" +
+		"\x00" + key + "\x06\x00\x00\x00\x00" + "\x00"
+	var f folder
+	if !f.parse(record) || string(f.encode()) != record {
+		t.Fatalf("it came back as %q", f.encode())
+	}
+	first, second := *f.listing.slots[0], *f.listing.slots[1]
+	if e := first.inline.Entry(0).Unpack(); e.Name != "a" || e.Size != 3 || !f.used || f.changed != 7 || !f.listing.ranged {
+		t.Errorf("got %+v in %+v", e, f.listing)
+	}
+	first.inline = nil
+	if first != (slot{next: "m", key: policy.Key{Hi: 1, Lo: 2}, fetched: 5, count: 1, names: 9, wanted: true}) ||
+		second != (slot{from: "m", key: first.key, fetched: 6, count: unknown}) {
+		t.Errorf("got %+v and %+v", first, second)
+	}
+}
+
 func FuzzParseFolder(f *testing.F) {
 	f.Add(string((&folder{listing: &listing{slots: []*slot{{next: "a", inline: noEntries}, {}}}}).encode()))
 	f.Fuzz(func(t *testing.T, record string) {
