@@ -116,5 +116,6 @@ func (s *Service) Evict(ctx context.Context, top string) (u Usage, err error) {
 	if s.mount != nil {
 		s.mount.Invalidate(top)
 	}
+	s.tree.Save()
 	return u, errors.Join(err, failed, s.flash.Flush())
 }

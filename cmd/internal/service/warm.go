@@ -51,6 +51,7 @@ func (s *Service) Warm(ctx context.Context, paths []string, progress func(Progre
 		})
 	}
 	_ = w.steps.Wait() // the steps return nil
+	s.tree.Save()
 	if err := cmp.Or(s.flash.Flush(), ctx.Err()); err != nil || w.failures == 0 {
 		return err
 	}
