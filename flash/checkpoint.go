@@ -80,7 +80,7 @@ func (s *Store) answerSync() {
 
 // save makes everything durable. No segment may be half emptied.
 func (s *Store) save(final bool) error {
-	err := cmp.Or(s.deleteDoomed(), s.checkpoint(), s.saveOrder(final))
+	err := cmp.Or(s.deleteDoomed(), s.checkpoint(), s.saveOrder(final), s.savePinList())
 	s.lock()
 	defer s.unlock()
 	err, s.lost = cmp.Or(s.lost, err), nil

@@ -44,6 +44,9 @@ func (s *Store) attach() error {
 		s.loaded = err == nil
 	} else if err == nil {
 		s.forgetDeleted(names)
+		s.lock()
+		s.pins.listStale = len(s.pins.list) > 0
+		s.unlock()
 	}
 	if err != nil {
 		s.letGo()
@@ -120,7 +123,7 @@ func (s *Store) checkNames(names []string) error {
 		}
 	}
 	for _, name := range names {
-		if _, _, ok := parseFileName(name); !ok && name != markerName && name != orderName && name != newOrderName && name != "lost+found" {
+		if _, _, ok := parseFileName(name); !ok && !slices.Contains(fixedNames, name) {
 			return s.refuse("holds %q, which is not emberfs's: choose an empty directory with --cache-dir", name)
 		}
 	}
@@ -180,6 +183,19 @@ func (s *Store) withDir(use func(disk.File) error) error {
 		return err
 	}
 	return errors.Join(use(dir), dir.Close())
+}
+
+// replaceFile has write fill and sync a temporary file, and renames that.
+func (s *Store) replaceFile(name, temporary string, write func(disk.File) error) error {
+	defer s.namesChanged.Store(true)
+	err := s.withFile(temporary, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, write)
+	if err == nil {
+		err = s.withDir(func(dir disk.File) error { return dir.Rename(temporary, name) })
+	}
+	if err != nil {
+		_ = s.deleteFile(temporary) // or else the next save does
+	}
+	return err
 }
 
 func (s *Store) deleteFile(name string) error {

@@ -8,14 +8,19 @@ package flash
 //	emberfs-ID.idx     a record for each entry added to that segment or removed from it
 //	emberfs.order      the segments from the tail of the queue to its head
 //	emberfs.order.new  the next order file, until it is whole and renamed
+//	emberfs-pins-1     the pinned paths, if there are any; it has a version of its own
+//	emberfs-pins-1.new the next of those
 //
 //	index record   | key 2×u64 | offset u32 | size u32 | sum u64 |
 //	order file     | segment ... | sum u64 |
 //	segment        | id u32 | class u8 | count u32 | count × (offset u32 | rank u8) |
+//	pins file      | pin ... | sum u64 |
+//	pin            | length u32 | source | length u32 | path |
 //
 // ID is eight hex digits. A record of size 0 removes the entry at its offset.
 // Each record stands alone, so damage costs only the entries it touches. The
-// order file is advice: without it segments are ordered by id.
+// order file is advice: without it segments are ordered by id. A segment of
+// class 255 holds pinned entries.
 
 import (
 	"bufio"
@@ -37,6 +42,8 @@ const (
 	markerPrefix  = "emberfs-format-"
 	orderName     = "emberfs.order"
 	newOrderName  = orderName + ".new"
+	pinsName      = "emberfs-pins-1"
+	newPinsName   = pinsName + ".new"
 	dataSuffix    = ".seg"
 	indexSuffix   = ".idx"
 
@@ -49,6 +56,7 @@ const (
 var (
 	le          = binary.LittleEndian
 	markerName  = markerPrefix + strconv.Itoa(formatVersion)
+	fixedNames  = []string{markerName, orderName, newOrderName, pinsName, newPinsName, "lost+found"}
 	segmentName = regexp.MustCompile(`^emberfs-([0-9a-f]{8})(\.seg|\.idx)$`)
 )
 
@@ -159,4 +167,30 @@ func applyRanks(objects []policy.Object, ranks []byte) {
 			objects[i].Rank = ranks[4]
 		}
 	}
+}
+
+func encodePins(list []PinnedPath) (b []byte) {
+	for _, p := range list {
+		b = append(le.AppendUint32(b, uint32(len(p.Source))), p.Source...)
+		b = append(le.AppendUint32(b, uint32(len(p.Path))), p.Path...)
+	}
+	return le.AppendUint64(b, xxhash.Sum64(b))
+}
+
+func parsePins(b []byte) (list []PinnedPath, ok bool) {
+	if !intact(b) {
+		return nil, false
+	}
+	for b = b[:len(b)-sumSize]; len(b) > 0; {
+		var fields [2]string
+		for i := range fields {
+			if len(b) < 4 || int64(le.Uint32(b)) > int64(len(b)-4) {
+				return nil, false
+			}
+			end := 4 + int(le.Uint32(b))
+			fields[i], b = string(b[4:end]), b[end:]
+		}
+		list = append(list, PinnedPath{fields[0], fields[1]})
+	}
+	return list, true
 }

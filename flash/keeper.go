@@ -52,8 +52,9 @@ func (s *Store) round() {
 	if err := s.attach(); err != nil {
 		s.trouble(err)
 	} else {
-		_ = s.checkpoint() // both report their faults
+		_ = s.checkpoint() // each reports its faults
 		_ = s.saveOrder(false)
+		_ = s.savePinList()
 	}
 	s.lock()
 	defer s.unlock()

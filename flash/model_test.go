@@ -21,7 +21,7 @@ var seeds = flag.Int("seeds", 2, "how many runs TestAgainstModel makes")
 func (s *Store) checkAccounts() error {
 	s.lock()
 	defer s.unlock()
-	var used, dead int64
+	used, dead := s.pins.listUse, int64(0)
 	var entries, batches, filling int
 	for id, g := range s.segments {
 		used += g.diskUse()

@@ -25,19 +25,13 @@ func (s *Store) saveOrder(final bool) error {
 	if !stale && !final {
 		return nil
 	}
-	err := s.withFile(newOrderName, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, func(f disk.File) error { return s.writeOrder(f, final) })
-	if err == nil {
-		err = s.withDir(func(dir disk.File) error { return dir.Rename(newOrderName, orderName) })
-	}
-	if err != nil {
-		_ = s.deleteFile(newOrderName) // or else the next save does
+	if err := s.replaceFile(orderName, newOrderName, func(f disk.File) error { return s.writeOrder(f, final) }); err != nil {
 		s.lock()
 		s.orderStale = true
 		s.unlock()
 		s.trouble(err)
 		return err
 	}
-	s.namesChanged.Store(true)
 	return s.syncNames()
 }
 

@@ -2,13 +2,10 @@ package flash
 
 import "github.com/emberfs/emberfs/policy"
 
-// Admit asks the admission filter, once for each miss, whether to Put an entry.
+// Admit asks the policy, once for each miss, whether to Put an entry.
 func (s *Store) Admit(key policy.Key, size int) bool {
 	if s == nil {
 		return false
-	}
-	if !s.opts.Admission {
-		return true
 	}
 	s.lock()
 	defer s.unlock()
@@ -34,7 +31,7 @@ func (e *Entry) size() (n int) {
 }
 
 // Put stores a copy of the parts, end to end, in place of any entry with this
-// key. It reports whether it did.
+// key, whose standing and pin it takes over. It reports whether it did.
 func (s *Store) Put(key policy.Key, parts ...[]byte) bool {
 	run := []Entry{{Key: key, Parts: parts}}
 	s.PutRun(run)
@@ -68,19 +65,31 @@ func (s *Store) place(run []Entry, c *copying) []Entry {
 			return run[i:]
 		}
 		e.Kept = size > 0 && size <= s.opts.MaxEntry && s.awaitRoom(size)
-		s.remove(e.Key)
 		if !e.Kept {
+			s.remove(e.Key)
 			s.counts.DroppedWrites++
 			continue
 		}
-		s.append(e.Key, s.queue.Insert(e.Key, uint32(size)), e.Parts, c)
+		s.replace(e, s.pins.expected[e.Key.Hi] > 0 && s.mayPin(size), c)
 		s.counts.InsertedBytes += int64(size)
 		s.lost = nil
-		if s.used > s.target {
-			s.wakeReclaimer()
-		}
 	}
 	return nil
+}
+
+// replace gives an entry a place, and buries any old copy. The caller holds the lock and has seen room.
+func (s *Store) replace(e *Entry, pin bool, c *copying) {
+	if old, ok := s.queue.Find(e.Key); ok {
+		s.bury(s.segments[old.Segment], policy.Object{Key: e.Key, Offset: old.Offset, Size: old.Size})
+	}
+	insert := s.queue.Replace
+	if pin {
+		insert = s.queue.InsertPinned
+	}
+	s.append(e.Key, insert(e.Key, uint32(e.size())), e.Parts, c)
+	if s.used > s.target {
+		s.wakeReclaimer()
+	}
 }
 
 // fits reports whether an entry keeps disk use within limit, even in a segment of its own.

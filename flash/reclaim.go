@@ -44,6 +44,9 @@ func (s *Store) retire() *segment {
 	}
 	short := s.used > s.target
 	g := s.sparsest(short)
+	if g == nil && short {
+		g = s.loosest()
+	}
 	if g == nil || !s.queue.Compact(g.id) {
 		if !short {
 			return nil

@@ -31,10 +31,15 @@ func (f *found) records() int64 { return (f.indexSize + recordSize - 1) / record
 
 // load rebuilds the queue from the index files. It reads no entry.
 func (s *Store) load(names []string) error {
-	if slices.Contains(names, newOrderName) {
-		if err := s.deleteFile(newOrderName); err != nil {
-			return err
+	for _, name := range names {
+		if name == newOrderName || name == newPinsName {
+			if err := s.deleteFile(name); err != nil {
+				return err
+			}
 		}
+	}
+	if err := s.loadPinList(names); err != nil {
+		return err
 	}
 	all, lastID := s.survey(names)
 	segments, err := s.shrink(all)
@@ -52,6 +57,8 @@ func (s *Store) load(names []string) error {
 
 	shrunk := len(segments) < len(all) || len(segments) > 0 && segments[0].cut
 	s.lock()
+	s.loosenExcess()
+	s.pins.loaded = true
 	s.orderStale = shrunk || len(s.doomed) > 0
 	s.unlock()
 	if shrunk {
@@ -61,7 +68,8 @@ func (s *Store) load(names []string) error {
 }
 
 // survey returns the segments in the directory from tail to head. Those that
-// the order file does not know are newer than it, and go at the head.
+// the order file does not know are newer than it, and go at the head, but before
+// the pinned ones.
 func (s *Store) survey(names []string) (segments []*found, lastID policy.SegmentID) {
 	byID := map[policy.SegmentID]*found{}
 	var sizing errgroup.Group
@@ -93,13 +101,17 @@ func (s *Store) survey(names []string) (segments []*found, lastID policy.Segment
 		}
 	}
 	newer := slices.SortedFunc(maps.Values(byID), func(a, b *found) int { return cmp.Compare(a.ID, b.ID) })
-	return append(segments, newer...), lastID
+	segments = append(segments, newer...)
+	slices.SortStableFunc(segments, func(a, b *found) int {
+		return cmp.Compare(a.Class/policy.PinnedClass, b.Class/policy.PinnedClass)
+	})
+	return segments, lastID
 }
 
 // shrink deletes from the tail until the rest fits a size that may be smaller
 // than the last run's. The last segment to go is cut short instead.
 func (s *Store) shrink(segments []*found) ([]*found, error) {
-	excess := -s.limit
+	excess := s.pins.listUse - s.limit
 	for _, f := range segments {
 		excess += f.diskUse()
 	}

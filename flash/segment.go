@@ -26,6 +26,7 @@ type segment struct {
 	records      []byte   // not yet in the index file
 	unsynced     bool     // data has been added since the last checkpoint
 	sealed       bool
+	loosened     bool // some of its entries have been unpinned
 	retired      bool // it is being emptied, or has been
 	forgotten    bool // the queue has released it
 

@@ -116,7 +116,8 @@ type Store struct {
 	rounds     int64         // of the keeper
 	attached   bool          // the directory is ours and has been loaded
 	closed     bool
-	pinned     []policy.Key
+	pinned     []policy.Key // see Pin
+	pins       pins
 	orderStale bool
 	health     health
 	counts     stats.Flash
@@ -141,6 +142,7 @@ func Open(o Options) (*Store, error) {
 		dirty:    map[*segment]struct{}{},
 		sparse:   map[*segment]int64{},
 		progress: make(chan struct{}),
+		pins:     pins{expected: map[uint64]int{}},
 		health:   health{log: o.Log.With("directory", o.Dir), clock: o.Clock},
 	}
 	s.limit = o.Size - o.Size/512 - 64<<10 // for the directory itself and the file system's rounding
@@ -251,6 +253,7 @@ func (s *Store) Stats() stats.Flash {
 	c := s.counts
 	c.Policy, c.Directory, c.CapacityBytes = s.opts.Policy, s.opts.Dir, s.opts.Size
 	c.UsedBytes, c.Entries = s.used, int64(s.queue.Len())
+	_, c.PinnedBytes = s.queue.Pinned()
 	c.Healthy = s.writable() && s.watchdog.stuck.Load() == 0
 	if c.InsertedBytes > 0 {
 		c.WriteAmplification = float64(c.WrittenBytes) / float64(c.InsertedBytes)

@@ -23,7 +23,7 @@ const (
 	entrySize = 60_000
 )
 
-var policies = []string{"ripq-slru-3", "ripq-gdsf-3", "s3fifo"}
+var policies = []string{"ripq-slru-3", "ripq-gdsf-3", "s3fifo", "default"}
 
 func options(dir string, size int64) Options {
 	return Options{Dir: dir, Size: size, MaxEntry: 64 << 10, Policy: policies[0], Log: slog.New(slog.DiscardHandler)}

@@ -59,7 +59,7 @@ func newAdmission(capacity int64) *admission {
 
 // admit leaves a fresh stamp for a key that is refused or returning; inserted
 // knows a returning key by it.
-func (a *admission) admit(key Key, size uint32, residents *index) bool {
+func (a *admission) admit(key Key, size uint32, q *Queue) bool {
 	last, seen := a.absent.take(key)
 	age := a.recent.age(last)
 	if !seen || age > admissionMemory {
@@ -70,7 +70,7 @@ func (a *admission) admit(key Key, size uint32, residents *index) bool {
 		return true
 	}
 	a.absent.put(key, a.recent.add(int64(size)), &a.recent, admissionMemory)
-	return moved || a.sampleIdle(residents) > staleFactor*age
+	return moved || a.sampleIdle(q) > staleFactor*age
 }
 
 // reused counts a use of a known key. It takes the last use out of recent, and
@@ -100,10 +100,11 @@ func (a *admission) reused(last stamp, size uint32, hit bool) bool {
 }
 
 // sampleIdle returns how long a random resident has gone unused.
-func (a *admission) sampleIdle(x *index) uint32 {
-	for range min(x.len, 8) {
+func (a *admission) sampleIdle(q *Queue) uint32 {
+	x := &q.index
+	for range min(x.len, 64) {
 		a.draws++
-		if rec := x.at(ref(1 + mix(a.draws)%uint64(x.last))); rec.home != 0 {
+		if rec := x.at(ref(1 + mix(a.draws)%uint64(x.last))); rec.home != 0 && !q.home(rec).inPins {
 			return a.recent.age(rec.lastUse())
 		}
 	}

@@ -39,7 +39,7 @@ func (g *gdsf) insert(rec record, returning bool) *section {
 	// GDSF ages a working set out within L cachefuls of a scan. Behind the
 	// admission filter, which promotes what returns, a newcomer can safely start
 	// as low as in SLRU, unless it is much smaller than most.
-	if q := g.q; q.filter != nil && 2*int64(rec.size) >= q.live/int64(q.Len()) {
+	if q := g.q; q.filter != nil && 2*int64(rec.size) >= q.live/int64(q.Len()-q.pins.objects) {
 		p = min(p, 1/float64(g.maxUses))
 	}
 	return g.sectionAt(p)
@@ -53,6 +53,8 @@ func (g *gdsf) hit(rec record) {
 }
 
 func (g *gdsf) forget(rec record) { g.histogram.remove(rec.priority, int64(rec.size)) }
+
+func (g *gdsf) resized(rec record) { g.histogram.add(rec.priority, int64(rec.size)) }
 
 func (g *gdsf) survives(rec record) bool {
 	if g.ripq.survives(rec) {
@@ -82,7 +84,7 @@ func (g *gdsf) age() {
 func (g *gdsf) rebase() {
 	g.histogram = histogram{}
 	for r := ref(1); r <= g.q.index.last; r++ {
-		if rec := g.q.index.at(r); rec.home != 0 {
+		if rec := g.q.index.at(r); rec.home != 0 && !g.q.home(rec).inPins {
 			rec.priority = float32(float64(rec.priority) - g.lowest)
 			g.histogram.add(rec.priority, int64(rec.size))
 		}

@@ -15,8 +15,9 @@ const (
 // have gone longest are used. Its clock counts the bytes of uses in generations,
 // and an age is a number of generations.
 type idleness struct {
-	now          stamp
-	step, passed int64 // bytes in a generation, and in this one so far
+	now      stamp
+	passed   int64 // bytes in this generation so far
+	capacity func() int64
 
 	// Bytes by the generation of their last use.
 	residents, departed [maxAge + 1]int64
@@ -82,7 +83,7 @@ func (d *idleness) returned(age uint32, bytes int64) {
 
 // advance moves the clock on by one use.
 func (d *idleness) advance(bytes int64) {
-	if d.passed += bytes; d.passed < d.step {
+	if d.passed += bytes; d.passed < d.capacity()/generations {
 		return
 	}
 	d.ended[d.slot(0)] = d.sums

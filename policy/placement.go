@@ -26,7 +26,7 @@ func (q *Queue) activeSegment(id SegmentID) *segment {
 func (q *Queue) appendTo(sec *section, r ref) Place {
 	if sec.active == nil {
 		sec.active = q.segments.add(q.nextID)
-		sec.active.section = sec
+		sec.active.section, sec.active.inPins = sec, sec == &q.pins.log
 		q.byID[q.nextID] = sec.active
 		q.nextID++
 	}
@@ -72,6 +72,9 @@ func (q *Queue) link(seg *segment, r ref) {
 	}
 	seg.last = r
 	seg.addWeight(int64(rec.size))
+	if seg.inPins {
+		q.countPin(rec, 1)
+	}
 }
 
 func (q *Queue) unlink(rec record) {
@@ -91,6 +94,9 @@ func (q *Queue) unlink(rec record) {
 		q.index.at(rec.next).prev = rec.prev
 	}
 	seg.addWeight(-int64(rec.size))
+	if seg.inPins {
+		q.countPin(rec, -1)
+	}
 }
 
 // setVirtual points an object at the section's active virtual segment.
@@ -130,17 +136,19 @@ func (q *Queue) clearVirtual(rec record) {
 
 // discard drops an object that was not evicted, and so should not be remembered.
 func (q *Queue) discard(r ref) {
-	if q.filter != nil {
-		q.filter.forget(q.index.at(r))
+	if rec := q.index.at(r); q.filter != nil && !q.home(rec).inPins {
+		q.filter.forget(rec)
 	}
 	q.drop(r)
 }
 
 func (q *Queue) drop(r ref) {
 	rec := q.index.at(r)
-	q.order.forget(rec)
+	if !q.home(rec).inPins {
+		q.order.forget(rec)
+		q.live -= int64(rec.size)
+	}
 	q.unlink(rec)
-	q.live -= int64(rec.size)
 	q.index.remove(r)
 }
 

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"fmt"
 	"iter"
 	"math"
@@ -27,7 +28,8 @@ type Object struct {
 // A Segment is a real segment, in the form to save for [Queue.Restore].
 type Segment struct {
 	ID SegmentID
-	// Class is how highly the policy holds the segment, from 1 to 255; 0 is unknown.
+	// Class is how highly the policy holds the segment, from 1 to 254, or
+	// PinnedClass; 0 is unknown.
 	Class uint8
 }
 
@@ -55,7 +57,7 @@ type QueueOptions struct {
 // appended to active segments, and space is freed a whole segment at a time:
 // [Queue.Reclaim], then [Queue.Reinsert] for each survivor, then [Queue.Release].
 //
-// Find, Order, Objects, Used and Len change nothing.
+// Find, Order, Objects, Used, Len, IsPinned and Pinned change nothing.
 type Queue struct {
 	options  QueueOptions
 	index    index
@@ -63,12 +65,13 @@ type Queue struct {
 	byID     map[SegmentID]*segment
 	sections []*section // tail first; the order keeps them
 	order    order
+	pins     pins
 	filter   *admission  // nil if off, or if the order is a gate
 	emptied  []SegmentID // sealed segments that Remove left without objects
 	nextID   SegmentID
 
 	used     int64 // sum of the real segments' lengths
-	live     int64 // sum of the objects' sizes
+	live     int64 // sum of the sizes of the objects in the order
 	removed  int64 // sum of the real segments' removed bytes
 	fullMark int64 // used at the last Reclaim; 0 while the cache first fills
 }
@@ -86,8 +89,10 @@ type order interface {
 	survives(rec record) bool
 	// reinsert returns the section for a survivor.
 	reinsert(rec record) *section
-	// forget is called for every object that leaves the index.
+	// forget is called for every object that leaves the order, and before one changes its size.
 	forget(rec record)
+	// resized is called after that change.
+	resized(rec record)
 
 	class(s *section) uint8
 	rank(rec record) uint8
@@ -118,6 +123,7 @@ func NewQueue(o QueueOptions) (*Queue, error) {
 		segments: segmentTable{all: []*segment{nil}},
 		byID:     map[SegmentID]*segment{},
 		nextID:   max(1, o.FirstSegment),
+		pins:     pins{round: 1},
 	}
 	switch family {
 	case DefaultFlashPolicy:
@@ -153,7 +159,12 @@ func (q *Queue) Find(key Key) (Place, bool) {
 
 // Hit counts one use of an object, if it is present.
 func (q *Queue) Hit(key Key) {
-	if r, rec := q.index.find(key); r != 0 {
+	r, rec := q.index.find(key)
+	switch {
+	case r == 0:
+	case q.home(rec).inPins:
+		rec.setHits(1)
+	default:
 		if q.filter != nil {
 			q.filter.hit(rec)
 		}
@@ -168,7 +179,7 @@ func (q *Queue) Admit(key Key, size uint32) bool {
 	if g, ok := q.order.(gate); ok {
 		return g.admit(key, size, q.options.Admission && !q.hasRoom(size))
 	}
-	return q.filter == nil || q.hasRoom(size) || q.filter.admit(key, size, &q.index)
+	return q.filter == nil || q.hasRoom(size) || q.filter.admit(key, size, q)
 }
 
 // hasRoom reports whether an object fits without displacing another. The gap that
@@ -178,7 +189,7 @@ func (q *Queue) hasRoom(size uint32) bool {
 	if q.fullMark > 0 {
 		limit = min(limit, max(q.fullMark, limit/4*3)) - max(2*q.options.SegmentSize, limit/32)
 	}
-	return q.used-q.removed+int64(size) <= limit
+	return q.used-q.removed-q.pins.loose+int64(size) <= limit
 }
 
 // Insert appends an object to an active segment, and seals that if it has now
@@ -188,9 +199,35 @@ func (q *Queue) Insert(key Key, size uint32) Place {
 	q.Remove(key)
 	r, rec := q.index.add(key)
 	rec.size = size
+	return q.appendTo(q.enter(rec), r)
+}
+
+// enter returns the section for an unlinked object that is new to the order.
+func (q *Queue) enter(rec record) *section {
 	returning := q.filter != nil && q.filter.inserted(rec)
 	sec := q.order.insert(rec, returning)
-	q.live += int64(size)
+	q.live += int64(rec.size)
+	return sec
+}
+
+// Replace is Insert for another form of the same object. That is no use of it: if
+// it is present, it keeps its hits, its section and its pin.
+func (q *Queue) Replace(key Key, size uint32) Place {
+	r, rec := q.index.find(key)
+	switch {
+	case r != 0 && q.isPinned(rec):
+		return q.InsertPinned(key, size)
+	case r == 0 || q.home(rec).inPins:
+		return q.Insert(key, size)
+	}
+	seg := q.home(rec)
+	sec := cmp.Or(q.position(rec).section, seg.origin)
+	q.order.forget(rec)
+	q.unlink(rec)
+	q.vacated(seg, rec.size)
+	q.live += int64(size) - int64(rec.size)
+	rec.size = size
+	q.order.resized(rec)
 	return q.appendTo(sec, r)
 }
 
@@ -213,36 +250,49 @@ func (q *Queue) Seal(id SegmentID) {
 // segment is released.
 func (q *Queue) Remove(key Key) {
 	if r, rec := q.index.find(key); r != 0 {
-		seg := q.home(rec)
-		seg.removed += int64(rec.size)
-		q.removed += int64(rec.size)
+		seg, size := q.home(rec), rec.size
 		q.discard(r)
-		if seg.first == 0 && q.activeSegment(seg.id) == nil {
-			q.emptied = append(q.emptied, seg.id)
-		}
+		q.vacated(seg, size)
+	}
+}
+
+// vacated counts the bytes of an object that the caller has taken out of a segment.
+func (q *Queue) vacated(seg *segment, size uint32) {
+	seg.removed += int64(size)
+	q.removed += int64(size)
+	if seg.first == 0 && q.activeSegment(seg.id) == nil {
+		q.emptied = append(q.emptied, seg.id)
 	}
 }
 
 // Order returns the real segments, tail first, active ones included. Those that
-// have been reclaimed but not released come first.
+// have been retired but not released come first, and the pinned log last.
 func (q *Queue) Order() []Segment {
 	order := make([]Segment, 0, len(q.byID))
+	add := func(seg *segment, class uint8) {
+		if seg == nil || seg.id == 0 {
+			return
+		}
+		if seg.pinned > 0 {
+			class = PinnedClass
+		}
+		order = append(order, Segment{seg.id, class})
+	}
+	addAll := func(sec *section, class uint8) {
+		for _, seg := range sec.sealed {
+			add(seg, class)
+		}
+		add(sec.active, class)
+	}
 	for _, seg := range q.segments.all[1:] {
-		if seg.id != 0 && seg.section == nil {
-			order = append(order, Segment{seg.id, 1})
+		if seg.section == nil {
+			add(seg, 1)
 		}
 	}
 	for _, sec := range q.sections {
-		class := q.order.class(sec)
-		for _, seg := range sec.sealed {
-			if seg.id != 0 {
-				order = append(order, Segment{seg.id, class})
-			}
-		}
-		if sec.active != nil {
-			order = append(order, Segment{sec.active.id, class})
-		}
+		addAll(sec, min(q.order.class(sec), PinnedClass-1))
 	}
+	addAll(&q.pins.log, 1)
 	return order
 }
 
@@ -263,13 +313,18 @@ func (q *Queue) Objects(id SegmentID) iter.Seq[Object] {
 }
 
 func (q *Queue) object(rec record) Object {
-	return Object{rec.key, rec.offset, rec.size, q.order.rank(rec)}
+	o := Object{Key: rec.key, Offset: rec.offset, Size: rec.size}
+	if !q.home(rec).inPins {
+		o.Rank = q.order.rank(rec)
+	}
+	return o
 }
 
 // Restore adds a sealed segment from an earlier run. Call it at the start, tail
 // first. It skips keys that are present, and a segment whose id is 0 or known.
 // The segment counts in Used up to the end of its last object. What was saved
-// may come from another policy, and may exceed the capacity.
+// may come from another policy, and may exceed the capacity. All the objects of a
+// segment of PinnedClass are pinned.
 func (q *Queue) Restore(s Segment, objects []Object) {
 	if s.ID == 0 || q.byID[s.ID] != nil {
 		return
@@ -277,7 +332,11 @@ func (q *Queue) Restore(s Segment, objects []Object) {
 	q.nextID = max(q.nextID, s.ID+1)
 	seg := q.segments.add(s.ID)
 	q.byID[s.ID] = seg
-	q.order.restoreSegment(s.Class).adopt(seg)
+	if seg.inPins = s.Class == PinnedClass; seg.inPins {
+		q.pins.log.adopt(seg)
+	} else {
+		q.order.restoreSegment(s.Class).adopt(seg)
+	}
 	for _, o := range inOffsetOrder(objects) {
 		seg.length = max(seg.length, int64(o.Offset)+int64(o.Size))
 		if r, _ := q.index.find(o.Key); r != 0 {
@@ -285,6 +344,11 @@ func (q *Queue) Restore(s Segment, objects []Object) {
 		}
 		r, rec := q.index.add(o.Key)
 		rec.offset, rec.size = o.Offset, o.Size
+		if seg.inPins {
+			rec.setUse(q.pins.round)
+			q.link(seg, r)
+			continue
+		}
 		q.link(seg, r)
 		q.live += int64(o.Size)
 		if q.filter != nil {

@@ -18,6 +18,8 @@ type queueModel struct {
 	places    map[Key]Place
 	ends      map[SegmentID]int64 // of every segment not yet released
 	sealed    map[SegmentID]bool
+	pins      map[Key]int // the round of each pinned key
+	round     int
 	reclaimed []SegmentID // not yet released
 	survivors []Key
 	highest   SegmentID
@@ -56,7 +58,7 @@ func (m *queueModel) place(key Key, call func() (Place, bool)) bool {
 
 func (m *queueModel) reclaim() {
 	id, survivors, ok := m.q.Reclaim()
-	if ok != (len(m.ends) > len(m.reclaimed)) || ok && (!m.sealed[id] || slices.Contains(m.reclaimed, id)) {
+	if !ok && len(m.ends) > len(m.reclaimed)+m.inPinnedLog() || ok && (!m.sealed[id] || slices.Contains(m.reclaimed, id)) {
 		m.t.Fatalf("Reclaim returned %d, %v with segments %v, of which %v are reclaimed", id, ok, m.ends, m.reclaimed)
 	}
 	if !ok {
@@ -65,8 +67,28 @@ func (m *queueModel) reclaim() {
 	if !slices.IsSortedFunc(survivors, func(a, b Key) int { return cmp.Compare(m.places[a].Offset, m.places[b].Offset) }) {
 		m.t.Fatal("survivors are out of order")
 	}
+	m.retired(id, survivors)
+}
+
+func (m *queueModel) retired(id SegmentID, survivors []Key) {
 	maps.DeleteFunc(m.places, func(k Key, p Place) bool { return p.Segment == id && !slices.Contains(survivors, k) })
 	m.reclaimed, m.survivors = append(m.reclaimed, id), append(m.survivors, survivors...)
+}
+
+func (m *queueModel) inPinnedLog() int {
+	if log := m.q.pins.log; log.active != nil {
+		return len(log.sealed) + 1
+	}
+	return len(m.q.pins.log.sealed)
+}
+
+func (m *queueModel) sweep() {
+	for id := range m.ends {
+		m.q.Sweep(id)
+	}
+	maps.DeleteFunc(m.pins, func(_ Key, round int) bool { return round != m.round })
+	m.q.NewRound()
+	m.round++
 }
 
 // compact judges in steps, between which the next object to be judged may go.
@@ -77,6 +99,15 @@ func (m *queueModel) compact(id SegmentID, step int, remove bool) {
 		m.t.Fatalf("Compact(%d) did not return %v", id, want)
 	}
 	if !want {
+		return
+	}
+	if m.q.byID[id].inPins {
+		var keys []Key
+		survivors, _ := m.q.Judge(id, len(m.places))
+		for _, o := range survivors {
+			keys = append(keys, o.Key)
+		}
+		m.retired(id, keys)
 		return
 	}
 	m.reclaimed = append(m.reclaimed, id)
@@ -110,6 +141,7 @@ func (m *queueModel) reinsert() {
 func (m *queueModel) release(id SegmentID) {
 	m.q.Release(id)
 	delete(m.ends, id)
+	maps.DeleteFunc(m.pins, func(k Key, _ int) bool { return m.places[k].Segment == id })
 	maps.DeleteFunc(m.places, func(_ Key, p Place) bool { return p.Segment == id })
 	m.reclaimed = slices.DeleteFunc(m.reclaimed, func(r SegmentID) bool { return r == id })
 }
@@ -136,6 +168,9 @@ func (m *queueModel) restart(policy string, forgetful bool) {
 			m.ends[seg.ID] = int64(o.Offset + o.Size)
 			if forgetful {
 				objects[i].Rank, seg.Class = 0, 0
+				delete(m.pins, o.Key)
+			} else if seg.Class == PinnedClass {
+				m.pins[o.Key] = m.round
 			}
 		}
 		if forgetful {
@@ -163,6 +198,15 @@ func (m *queueModel) check() {
 		m.t.Fatalf("%d segments, %d bytes, %d objects and Len %d; want %d, %d, %d",
 			len(order), m.q.Used(), objects, m.q.Len(), len(m.ends), used, len(m.places))
 	}
+	var pinned int64
+	for key := range m.pins {
+		if pinned += int64(m.places[key].Size); !m.q.IsPinned(key) {
+			m.t.Fatalf("%v has lost its pin", key)
+		}
+	}
+	if n, bytes := m.q.Pinned(); n != len(m.pins) || bytes != pinned {
+		m.t.Fatalf("%d objects of %d bytes are pinned; want %d of %d", n, bytes, len(m.pins), pinned)
+	}
 	checkAccounts(m.t, m.q)
 }
 
@@ -172,7 +216,7 @@ func checkAccounts(t rapid.TB, q *Queue) {
 	var live, removed int64
 	for _, seg := range q.byID {
 		removed += seg.removed
-		for r := seg.first; r != 0; r = q.index.at(r).next {
+		for r := seg.first; r != 0 && !seg.inPins; r = q.index.at(r).next {
 			rec := q.index.at(r)
 			at := q.position(rec)
 			weights[at] += int64(rec.size)
@@ -205,7 +249,7 @@ func checkAccounts(t rapid.TB, q *Queue) {
 	if r, ok := q.order.(*reuse); ok {
 		var residents [maxAge + 1]int64
 		for _, seg := range q.byID {
-			for at := seg.first; at != 0; at = q.index.at(at).next {
+			for at := seg.first; at != 0 && !seg.inPins; at = q.index.at(at).next {
 				residents[r.idle.slot(r.idle.age(q.index.at(at)))] += int64(q.index.at(at).size)
 			}
 		}
@@ -229,7 +273,7 @@ func checkAccounts(t rapid.TB, q *Queue) {
 func TestQueueMatchesModel(t *testing.T) {
 	policies := rapid.SampledFrom(append([]string{"ripq-slru-1", "ripq-slru-8", "ripq-gdsf-1", "ripq-gdsf-8"}, flashPolicies...))
 	rapid.Check(t, func(t *rapid.T) {
-		m := &queueModel{t: t, places: map[Key]Place{}, ends: map[SegmentID]int64{}, sealed: map[SegmentID]bool{}}
+		m := &queueModel{t: t, places: map[Key]Place{}, ends: map[SegmentID]int64{}, sealed: map[SegmentID]bool{}, pins: map[Key]int{}}
 		m.open(QueueOptions{
 			Policy:      policies.Draw(t, "policy"),
 			Capacity:    rapid.Int64Range(1, 2000).Draw(t, "capacity"),
@@ -253,7 +297,7 @@ func TestQueueMatchesModel(t *testing.T) {
 			"use": use,
 			"use and make room": func(t *rapid.T) {
 				use(t)
-				for m.q.Used() > m.q.options.Capacity {
+				for m.q.Used()-m.q.pins.log.length > m.q.options.Capacity {
 					m.reclaimFully()
 				}
 			},
@@ -280,9 +324,32 @@ func TestQueueMatchesModel(t *testing.T) {
 				key := keys.Draw(t, "key")
 				m.q.Remove(key)
 				delete(m.places, key)
+				delete(m.pins, key)
 			},
+			"replace": func(t *rapid.T) {
+				key := keys.Draw(t, "key")
+				m.place(key, func() (Place, bool) { return m.q.Replace(key, rapid.Uint32Range(1, 40).Draw(t, "size")), true })
+				if _, pinned := m.pins[key]; pinned {
+					m.pins[key] = m.round
+				}
+			},
+			"pin": func(t *rapid.T) {
+				for _, key := range rapid.SliceOfN(keys, 1, 10).Draw(t, "keys") {
+					if m.pins[key] = m.round; !m.q.Pin(key) {
+						m.place(key, func() (Place, bool) { return m.q.InsertPinned(key, 20), true })
+					}
+				}
+			},
+			"sweep":   func(*rapid.T) { m.sweep() },
 			"restart": func(t *rapid.T) { m.restart(policies.Draw(t, "policy"), rapid.Bool().Draw(t, "forgetful")) },
 		})
+		m.sweep()
+		m.sweep()
+		for id := range m.ends {
+			if m.q.byID[id].inPins {
+				m.compact(id, 1, false)
+			}
+		}
 		for rounds := (s3MaxHits + 2) * (len(m.ends) + len(m.places)); len(m.ends) > 0; rounds-- {
 			if rounds == 0 {
 				t.Fatal("reclaiming does not empty the queue")

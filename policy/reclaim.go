@@ -15,7 +15,7 @@ func (q *Queue) Reclaim() (id SegmentID, survivors []Key, ok bool) {
 // Retire takes the segment at the tail out of the queue, sealing it if need be.
 // Its objects can be found at their old place until they are evicted or
 // reinserted, or the segment is released; any call may come in between. ok is
-// false if no segment is left.
+// false if no segment is left but those of the pinned log.
 //
 // A segment whose objects have all been removed goes first, wherever it lies.
 func (q *Queue) Retire() (id SegmentID, ok bool) {
@@ -29,8 +29,8 @@ func (q *Queue) Retire() (id SegmentID, ok bool) {
 }
 
 // Compact retires a segment wherever it lies, to win back its dead bytes. All its
-// objects survive, and keep their standing. It returns false for a segment that
-// is unknown or retired.
+// objects survive and keep their standing, but for unpinned ones that have gone
+// unused since. It returns false for a segment that is unknown or retired.
 func (q *Queue) Compact(id SegmentID) bool {
 	seg := q.byID[id]
 	if seg == nil || seg.section == nil {
@@ -69,16 +69,23 @@ func (q *Queue) Judge(id SegmentID, n int) (survivors []Object, more bool) {
 		r := seg.unjudged
 		rec := q.index.at(r)
 		seg.unjudged = rec.next
-		if seg.compacting || q.order.survives(rec) {
+		if q.survives(seg, rec) {
 			survivors = append(survivors, q.object(rec))
 			continue
 		}
-		if q.filter != nil {
+		if q.filter != nil && !seg.inPins {
 			q.filter.evicted(rec)
 		}
 		q.drop(r)
 	}
 	return survivors, seg.unjudged != 0
+}
+
+func (q *Queue) survives(home *segment, rec record) bool {
+	if home.inPins {
+		return q.isPinned(rec) || rec.hits() > 0
+	}
+	return home.compacting || q.order.survives(rec)
 }
 
 // Reinsert moves a survivor to where its priority now is. It returns false if the
@@ -88,11 +95,16 @@ func (q *Queue) Reinsert(key Key) (Place, bool) {
 	if r == 0 || q.home(rec).section != nil {
 		return Place{}, false
 	}
-	sec := q.home(rec).origin
-	if !q.home(rec).compacting || rec.virtual != 0 {
+	home := q.home(rec)
+	sec, loose := home.origin, home.inPins && !q.isPinned(rec)
+	if !home.compacting && !home.inPins || rec.virtual != 0 {
 		sec = q.order.reinsert(rec)
 	}
 	q.unlink(rec)
+	if loose {
+		rec.state = 0
+		sec = q.enter(rec)
+	}
 	return q.appendTo(sec, r), true
 }
 

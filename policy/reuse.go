@@ -22,7 +22,7 @@ const (
 //     other leaves its last use among the departed.
 //   - main holds what has been used again, and requeues what has hits left.
 //   - spare, at the tail, holds what passed probation unused while nothing proven
-//     needed the room. Segments slide into it, and it is never written to.
+//     needed the room. Segments slide into it without being rewritten.
 //
 // An object that returns enters main if it was away for less time than the cold
 // residents have been idle, and otherwise starts over. But if, while it was away,
@@ -50,13 +50,13 @@ var (
 
 func newReuse(q *Queue) *reuse {
 	r := &reuse{q: q, spare: &section{}, probation: &section{}, main: &section{}}
-	r.idle.step = max(1, q.options.Capacity/generations)
+	r.idle.capacity = q.capacity
 	r.departed.fit(0)
 	q.sections = []*section{r.spare, r.probation, r.main}
 	return r
 }
 
-func (r *reuse) probationSize() int64 { return r.q.options.Capacity / probationShare }
+func (r *reuse) probationSize() int64 { return r.q.capacity() / probationShare }
 
 // inRun is true a little before the run's first object would leave probation.
 func (r *reuse) inRun() bool { return r.run > r.probationSize()/4*3 }
@@ -143,7 +143,7 @@ func (r *reuse) victim() *segment {
 	}
 	spare, main := r.spare.oldest(), r.main.oldest()
 	if spare != nil && (main == nil || !r.inRun() ||
-		r.spare.length-spare.length+r.probation.length >= r.q.options.Capacity/runShare) {
+		r.spare.length-spare.length+r.probation.length >= r.q.capacity()/runShare) {
 		return spare
 	}
 	if main != nil {
@@ -169,6 +169,8 @@ func (r *reuse) survives(rec record) bool {
 func (r *reuse) reinsert(record) *section { return r.main }
 
 func (r *reuse) forget(rec record) { r.idle.leave(rec) }
+
+func (r *reuse) resized(rec record) { r.idle.enter(rec, r.idle.age(rec)) }
 
 func (r *reuse) class(sec *section) uint8 {
 	if sec == r.main {

@@ -43,7 +43,7 @@ func (s *s3logs) hit(rec record) { rec.setHits(min(rec.hits()+1, s3MaxHits)) }
 
 func (s *s3logs) victim() *segment {
 	small, main := s.small.oldest(), s.main.oldest()
-	if small == nil || main != nil && s.small.length < s.q.used/s3SmallShare {
+	if small == nil || main != nil && s.small.length < (s.q.used-s.q.pins.log.length)/s3SmallShare {
 		return main
 	}
 	return small
@@ -68,7 +68,8 @@ func (s *s3logs) survives(rec record) bool {
 
 func (s *s3logs) reinsert(record) *section { return s.main }
 
-func (s *s3logs) forget(record) {}
+func (s *s3logs) forget(record)  {}
+func (s *s3logs) resized(record) {}
 
 func (s *s3logs) class(sec *section) uint8 {
 	if sec == s.small {

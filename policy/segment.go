@@ -18,6 +18,8 @@ type segment struct {
 	length      int64 // bytes written, dead ones and padding included
 	removed     int64 // bytes of objects that the caller removed
 	first, last ref
+	inPins      bool  // it is, or was, in the pinned log
+	pinned      int64 // bytes
 
 	// Retired segments only.
 	origin     *section // that it was taken from

@@ -22,7 +22,7 @@ func newSLRU(q *Queue, levels int) *slru {
 	}
 	// The levels share what the capacity holds once padding is taken off.
 	size := func() float64 {
-		return float64(q.options.Capacity) * max(0.5, float64(q.live+q.removed+1)/float64(q.used+1))
+		return float64(q.capacity()) * max(0.5, min(1, float64(q.live+q.removed+1)/float64(q.used-q.pins.log.length+1)))
 	}
 	return &slru{ripq{q: q, size: size}, float64(levels)}
 }
@@ -41,7 +41,8 @@ func (s *slru) hit(rec record) {
 	s.afterHit(rec)
 }
 
-func (s *slru) forget(record) {}
+func (s *slru) forget(record)  {}
+func (s *slru) resized(record) {}
 
 func (s *slru) class(sec *section) uint8 { return toByte(s.priority(sec)) }
 

@@ -287,6 +287,24 @@ func TestEpochsBesideABusyHotSet(t *testing.T) {
 	})
 }
 
+// The read path stores a block in a hurry, and later in a smaller form.
+func TestRepackedScanLeavesTheHotSet(t *testing.T) {
+	eachStore(t, func(t *testing.T, fresh func() *store) {
+		s := fresh()
+		for range 4 {
+			s.pass(1, 0.4, true)
+		}
+		for i := range uint64(8 * s.options.Capacity / blockSize) {
+			s.use(Key{Hi: 2 << 32, Lo: i}, blockSize)
+			s.Replace(Key{Hi: 2 << 32, Lo: i}, blockSize/2)
+			s.makeRoom()
+		}
+		if lost := s.pass(1, 0.4, true); lost >= 0.02 {
+			t.Errorf("the hot set lost %.3f", lost)
+		}
+	})
+}
+
 func TestNothingIsRefusedWithoutAdmission(t *testing.T) {
 	for _, policy := range flashPolicies {
 		s := newStore(t, QueueOptions{Policy: policy, Capacity: 512 * blockSize, SegmentSize: 4 * blockSize}, 1)

@@ -39,6 +39,7 @@ type Flash struct {
 	Tier
 	Directory          string  `json:"directory"`
 	Healthy            bool    `json:"healthy"`             // false while the disk is failing or stalled
+	PinnedBytes        int64   `json:"pinned_bytes"`        // stored size of the pinned entries
 	InsertedBytes      int64   `json:"inserted_bytes"`      // stored size of new entries
 	WrittenBytes       int64   `json:"written_bytes"`       // all writes, with reinsertions, padding and indexes
 	WriteAmplification float64 `json:"write_amplification"` // written over inserted; 0 before the first write
