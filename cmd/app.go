@@ -71,8 +71,8 @@ func newApp(stdout, stderr io.Writer) *cli.App {
 		Description: appExamples,
 		Version:     versionText(),
 		Commands: []*cli.Command{
-			mountCommand(), unmountCommand(), statsCommand(), warmCommand(), evictCommand(), cachedCommand(),
-			simulateCommand(), completionCommand(),
+			mountCommand(), unmountCommand(), statsCommand(), warmCommand(), pinCommand(), unpinCommand(),
+			evictCommand(), cachedCommand(), simulateCommand(), completionCommand(),
 		},
 		Writer:                stdout,
 		ErrWriter:             stderr,

@@ -30,11 +30,16 @@ Example:
 
 // A pathUsage is one row of the answer. The JSON names are a public interface.
 type pathUsage struct {
-	Path       string `json:"path"`
-	Files      int64  `json:"files"`
-	Bytes      int64  `json:"bytes"`
-	RAMBytes   int64  `json:"ram_bytes"`
-	FlashBytes int64  `json:"flash_bytes"`
+	Path        string `json:"path"`
+	Files       int64  `json:"files"`
+	Bytes       int64  `json:"bytes"`
+	RAMBytes    int64  `json:"ram_bytes"`
+	FlashBytes  int64  `json:"flash_bytes"`
+	PinnedBytes int64  `json:"pinned_bytes"` // of those on flash
+}
+
+func usageOf(path string, u control.Usage) pathUsage {
+	return pathUsage{path, u.Files, u.Bytes, u.RAMBytes, u.FlashBytes, u.PinnedBytes}
 }
 
 func runCached(c *cli.Context) error {
@@ -73,7 +78,7 @@ func askAbout(c *cli.Context, ask func(*control.Client, context.Context, []strin
 			if r.Failure != "" {
 				failed.addPath(b.typed[i], r.Failure)
 			} else {
-				rows = append(rows, pathUsage{b.typed[i], r.Files, r.Bytes, r.RAMBytes, r.FlashBytes})
+				rows = append(rows, usageOf(b.typed[i], r.Usage))
 			}
 		}
 	}
@@ -87,20 +92,25 @@ func totalUsage(rows []pathUsage) pathUsage {
 		total.Bytes += row.Bytes
 		total.RAMBytes += row.RAMBytes
 		total.FlashBytes += row.FlashBytes
+		total.PinnedBytes += row.PinnedBytes
 	}
 	return total
 }
 
 func printUsage(w io.Writer, rows []pathUsage) {
+	total := totalUsage(rows)
 	if len(rows) > 1 {
-		rows = append(rows, totalUsage(rows))
+		rows = append(rows, total)
 	}
-	const format = "%9s  %9s  %14s  %14s  %s\n"
-	fmt.Fprintf(w, format, "FILES", "SIZE", "IN RAM", "ON FLASH", "PATH")
+	line := func(files, size, ram, flash, pinned, path string) {
+		pinned = choose(total.PinnedBytes > 0, fmt.Sprintf("%14s  ", pinned), "")
+		fmt.Fprintf(w, "%9s  %9s  %14s  %14s  %s%s\n", files, size, ram, flash, pinned, path)
+	}
+	line("FILES", "SIZE", "IN RAM", "ON FLASH", "PINNED", "PATH")
 	for _, row := range rows {
 		share := func(part int64) string {
 			return fmt.Sprintf("%s %4s", units.FormatBytes(part), percent(part, row.Bytes))
 		}
-		fmt.Fprintf(w, format, count(row.Files), units.FormatBytes(row.Bytes), share(row.RAMBytes), share(row.FlashBytes), printable(row.Path))
+		line(count(row.Files), units.FormatBytes(row.Bytes), share(row.RAMBytes), share(row.FlashBytes), share(row.PinnedBytes), printable(row.Path))
 	}
 }

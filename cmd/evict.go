@@ -16,6 +16,7 @@ func evictCommand() *cli.Command {
 		ArgsUsage: "PATH...",
 		Description: `The paths leave both tiers and the page cache, and their metadata is forgotten,
 so the next read asks the source. Nothing at the source changes.
+What is pinned stays.
 
 Example:
   emberfs evict ~/data/old-run`,
@@ -32,8 +33,9 @@ func runEvict(c *cli.Context) error {
 	}
 	if len(rows) > 0 || failed.count == 0 {
 		total := totalUsage(rows)
-		fmt.Fprintf(c.App.Writer, "evicted %s: %s from RAM, %s from flash\n",
-			counted(total.Files, "file"), units.FormatBytes(total.RAMBytes), units.FormatBytes(total.FlashBytes))
+		kept := choose(total.PinnedBytes > 0, "; kept "+units.FormatBytes(total.PinnedBytes)+" that is pinned", "")
+		fmt.Fprintf(c.App.Writer, "evicted %s: %s from RAM, %s from flash%s\n",
+			counted(total.Files, "file"), units.FormatBytes(total.RAMBytes), units.FormatBytes(total.FlashBytes), kept)
 	}
 	return failed.err()
 }

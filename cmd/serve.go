@@ -100,11 +100,15 @@ func (c controlled) Evict(ctx context.Context, path string) (control.Usage, erro
 }
 
 func (c controlled) Warm(ctx context.Context, paths []string, progress func(control.Progress)) error {
-	return c.Service.Warm(ctx, paths, func(p service.Progress) {
+	return c.Service.Warm(ctx, paths, sendProgress(progress))
+}
+
+func sendProgress(progress func(control.Progress)) func(service.Progress) {
+	return func(p service.Progress) {
 		sent := control.Progress{Files: p.Files, Bytes: p.Bytes, FetchedBytes: p.FetchedBytes}
 		if p.Err != nil {
 			sent.Path, sent.Failure = p.Path, p.Err.Error()
 		}
 		progress(sent)
-	})
+	}
 }

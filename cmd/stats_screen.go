@@ -49,7 +49,7 @@ func statsScreen(s stats.Snapshot, before *stats.Snapshot) string {
 		if f.WriteAmplification > 2 && f.InsertedBytes < 1<<20 {
 			f.WriteAmplification = 0 // it would tell only of the padding of a few tiny writes
 		}
-		line("", "%s written, write amplification %s", size(f.WrittenBytes), ratio(f.WriteAmplification))
+		line("", "%s pinned, %s written, write amplification %s", size(f.PinnedBytes), size(f.WrittenBytes), ratio(f.WriteAmplification))
 		line("", "%s not admitted, %s, %s", counted(f.Refused, "block"), counted(f.DroppedWrites, "dropped write"), counted(f.Errors, "error"))
 	}
 	line("Compression", "%s, ratio %s (%s stored as %s)", s.Compression.Codec, ratio(s.Compression.Ratio),

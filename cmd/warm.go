@@ -30,11 +30,12 @@ Examples:
   emberfs warm ~/data/train
   find ~/data -name '*.parquet' | emberfs warm --from-file -`,
 		Flags:  []cli.Flag{fromFileFlag()},
-		Action: runWarm,
+		Action: func(c *cli.Context) error { return fetchPaths(c, &warmer{}) },
 	}
 }
 
-func runWarm(c *cli.Context) error {
+// fetchPaths is the work of warm and of pin.
+func fetchPaths(c *cli.Context, w *warmer) error {
 	paths, err := pathsOf(c)
 	if err != nil {
 		return err
@@ -42,7 +43,7 @@ func runWarm(c *cli.Context) error {
 	ctx, stop := signal.NotifyContext(c.Context, os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	started := time.Now()
-	w := &warmer{failed: &failures{out: c.App.ErrWriter}, stderr: c.App.ErrWriter}
+	w.failed, w.stderr = &failures{out: c.App.ErrWriter}, c.App.ErrWriter
 	err = w.warm(ctx, paths)
 	switch {
 	case ctx.Err() != nil:
@@ -50,13 +51,14 @@ func runWarm(c *cli.Context) error {
 	case err != nil:
 		return err
 	case w.done.Files > 0 || w.failed.count == 0:
-		fmt.Fprintf(c.App.Writer, "warmed %s (%s) in %s; fetched %s\n", counted(w.done.Files, "file"),
+		fmt.Fprintf(c.App.Writer, "%s %s (%s) in %s; fetched %s\n", choose(w.pin, "pinned", "warmed"), counted(w.done.Files, "file"),
 			units.FormatBytes(w.done.Bytes), elapsed(time.Since(started)), units.FormatBytes(w.done.FetchedBytes))
 	}
 	return w.failed.err()
 }
 
 type warmer struct {
+	pin    bool
 	failed *failures
 	stderr io.Writer
 	done   control.Progress // summed over the mounts
@@ -75,7 +77,7 @@ func (w *warmer) warm(ctx context.Context, paths []string) error {
 		}
 		total += size
 	}
-	bar := w.newBar(total, "warming")
+	bar := w.newBar(total, choose(w.pin, "pinning", "warming"))
 	defer clearBar(bar)
 	for _, b := range batches {
 		if err := w.fetch(ctx, b, bar); err != nil {
@@ -85,8 +87,8 @@ func (w *warmer) warm(ctx context.Context, paths []string) error {
 	return nil
 }
 
-// measure returns the size of a batch, and warns if it will not fit. It drops
-// the paths that another one of the batch contains.
+// measure returns the size of a batch, and warns if a warm will not fit. For a
+// warm it drops the paths that another one of the batch contains.
 func (w *warmer) measure(ctx context.Context, b *batch) (int64, error) {
 	figures, err := b.client.Stats(ctx)
 	if err != nil {
@@ -94,18 +96,20 @@ func (w *warmer) measure(ctx context.Context, b *batch) (int64, error) {
 	}
 	capacity := figures.Flash.CapacityBytes
 	if capacity == 0 {
-		return 0, fmt.Errorf("the mount at %s has no flash tier to warm; mount it with a --flash-size above 0", b.mount.Point)
+		return 0, fmt.Errorf("the mount at %s has no flash tier to %s; mount it with a --flash-size above 0", b.mount.Point, choose(w.pin, "pin in", "warm"))
 	}
-	b.inner = outermost(b.inner)
-	b.typed = nil
+	tops := outermost(b.inner)
+	if !w.pin {
+		b.inner, b.typed = tops, nil
+	}
 	spinner := w.newBar(-1, "listing")
-	results, err := b.client.Cached(ctx, b.inner)
+	results, err := b.client.Cached(ctx, tops)
 	clearBar(spinner)
 	var size int64
 	for _, r := range results {
 		size += r.Bytes // a path that failed will fail again, and be reported then
 	}
-	if size > capacity {
+	if size > capacity && !w.pin { // the mount judges a pin
 		complain(w.stderr, fmt.Errorf("warning: %s will not fit in the %s of flash unless it compresses well; warm less, or mount with a larger --flash-size",
 			units.FormatBytes(size), units.FormatBytes(capacity)))
 	}
@@ -136,7 +140,11 @@ func outermost(paths []string) []string {
 
 func (w *warmer) fetch(ctx context.Context, b *batch, bar *progressbar.ProgressBar) error {
 	before, failedBefore := w.done, w.failed.count
-	err := b.client.Warm(ctx, b.inner, func(p control.Progress) {
+	fetch := b.client.Warm
+	if w.pin {
+		fetch = b.client.Pin
+	}
+	err := fetch(ctx, b.inner, func(p control.Progress) {
 		w.done = control.Progress{Files: before.Files + p.Files, Bytes: before.Bytes + p.Bytes, FetchedBytes: before.FetchedBytes + p.FetchedBytes}
 		if p.Failure != "" {
 			_ = bar.Clear() // a bar that cannot be drawn is no failure

@@ -7,7 +7,7 @@ import (
 
 func TestFlashPolicies(t *testing.T) {
 	t.Parallel()
-	for _, policy := range []string{"ripq-slru-3", "ripq-slru-1", "ripq-gdsf-3", "s3fifo"} {
+	for _, policy := range []string{"ripq-reuse", "ripq-slru-3", "ripq-slru-1", "ripq-gdsf-3", "s3fifo"} {
 		t.Run(policy, func(t *testing.T) {
 			const limit = 16 * mib
 			r, hot, scan := newRig(t), series("hot/%d", 2, 1500*kib), series("scan/%02d", 12, 2*mib)

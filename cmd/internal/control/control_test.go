@@ -17,7 +17,10 @@ import (
 )
 
 // fakeMount has files whose size is the length of their path. Warming "slow" waits to be cancelled.
-type fakeMount struct{ started, cancelled chan struct{} }
+type fakeMount struct {
+	started, cancelled chan struct{}
+	Pinner             // unused: tests/ has the pins
+}
 
 func (fakeMount) Stats() stats.Snapshot {
 	return stats.Snapshot{MountPoint: "/caf\xe9", Flash: stats.Flash{Tier: stats.Tier{Hits: 7}}}
@@ -61,7 +64,7 @@ type rig struct {
 }
 
 func newRig(t *testing.T) *rig {
-	r := &rig{fakeMount: fakeMount{make(chan struct{}), make(chan struct{})}, stopped: make(chan struct{})}
+	r := &rig{fakeMount: fakeMount{started: make(chan struct{}), cancelled: make(chan struct{})}, stopped: make(chan struct{})}
 	m := mounts.Mount{Point: t.TempDir(), Device: "test:" + rand.Text(), Owner: os.Getuid()}
 	listening := make(chan error)
 	go func() {

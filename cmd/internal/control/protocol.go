@@ -21,7 +21,7 @@ import (
 )
 
 // Usage says how much of a path is cached, in file bytes before compression.
-type Usage struct{ Files, Bytes, RAMBytes, FlashBytes int64 }
+type Usage struct{ Files, Bytes, RAMBytes, FlashBytes, PinnedBytes int64 }
 
 // Progress holds the running totals of one warm request.
 type Progress struct {
@@ -32,7 +32,8 @@ type Progress struct {
 // A Result is the outcome for one path of a request.
 type Result struct {
 	Usage
-	Failure string
+	Released int // pins, by an unpin
+	Failure  string
 }
 
 type operation string
@@ -56,6 +57,7 @@ type request struct {
 type reply struct {
 	Failure  string
 	Progress *Progress
+	Pins     []string
 	Stats    stats.Snapshot
 	Results  []Result // one for each path
 }

@@ -23,6 +23,7 @@ const (
 
 // A Handler does the work of a mount. Paths are relative to its root.
 type Handler interface {
+	Pinner
 	Stats() stats.Snapshot
 	Cached(ctx context.Context, path string) (Usage, error)
 	Evict(ctx context.Context, path string) (Usage, error)
@@ -128,7 +129,14 @@ func (s *Server) answer(ctx context.Context, req request, send func(reply)) repl
 	case opEvict:
 		return reply{Results: forEach(ctx, req.Paths, s.handler.Evict)}
 	case opWarm:
-		return reply{Failure: failure(s.warm(ctx, req.Paths, send))}
+		return reply{Failure: failure(warm(ctx, req.Paths, s.handler.Warm, send))}
+	case opPin:
+		return reply{Failure: failure(warm(ctx, req.Paths, s.handler.Pin, send))}
+	case opUnpin:
+		results, err := s.handler.Unpin(ctx, req.Paths)
+		return reply{Results: results, Failure: failure(err)}
+	case opPins:
+		return reply{Pins: s.handler.Pins()}
 	}
 	return reply{Failure: fmt.Sprintf("the running mount is of a version that does not know %q; mount it again", req.Operation)}
 }
@@ -140,7 +148,7 @@ func forEach(ctx context.Context, paths []string, do func(context.Context, strin
 	for i := 0; i < len(paths) && ctx.Err() == nil; i++ {
 		group.Go(func() error {
 			usage, err := do(ctx, paths[i])
-			results[i] = Result{usage, failure(err)}
+			results[i] = Result{Usage: usage, Failure: failure(err)}
 			return nil
 		})
 	}
@@ -148,10 +156,10 @@ func forEach(ctx context.Context, paths []string, do func(context.Context, strin
 	return results
 }
 
-func (s *Server) warm(ctx context.Context, paths []string, send func(reply)) error {
+func warm(ctx context.Context, paths []string, do func(context.Context, []string, func(Progress)) error, send func(reply)) error {
 	var totals Progress
 	var sent time.Time
-	err := s.handler.Warm(ctx, paths, func(p Progress) {
+	err := do(ctx, paths, func(p Progress) {
 		totals = Progress{Files: p.Files, Bytes: p.Bytes, FetchedBytes: p.FetchedBytes}
 		if p.Failure != "" || time.Since(sent) >= progressInterval {
 			send(reply{Progress: &p})

@@ -50,6 +50,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	w.tier("ram", s.RAM)
 	w.tier("flash", s.Flash.Tier)
 	w.state("flash_healthy", "0 while the cache's disk is failing or stalled.", s.Flash.Healthy)
+	w.gauge("flash_pinned_bytes", "Stored size of the pinned entries.", s.Flash.PinnedBytes)
 	w.counter("flash_inserted_bytes_total", "Stored size of new entries.", s.Flash.InsertedBytes)
 	w.counter("flash_written_bytes_total", "All writes, with reinsertions, padding and indexes.", s.Flash.WrittenBytes)
 	w.counter("flash_refused_total", "Blocks that the admission filter turned away.", s.Flash.Refused)

@@ -12,7 +12,7 @@ import (
 )
 
 // Usage counts files, and how many of their plain bytes each tier holds.
-type Usage struct{ Files, Bytes, RAMBytes, FlashBytes int64 }
+type Usage struct{ Files, Bytes, RAMBytes, FlashBytes, PinnedBytes int64 }
 
 // A visitor is called for each entry under a path, a folder after its contents.
 // With an error, the entry could not be looked up or listed; returning nil goes on.
@@ -71,7 +71,7 @@ func (s *Service) count(ctx context.Context, u *Usage, path string, e meta.Entry
 	}
 	file := s.cache.Open(path, new(e.Unpack()))
 	ram, flash, err := file.Cached(ctx)
-	*u = Usage{u.Files + 1, u.Bytes + size, u.RAMBytes + ram, u.FlashBytes + flash}
+	*u = Usage{u.Files + 1, u.Bytes + size, u.RAMBytes + ram, u.FlashBytes + flash, u.PinnedBytes + s.pinnedBytes(file, size)}
 	return file, err
 }
 
@@ -97,11 +97,22 @@ func (s *Service) Cached(ctx context.Context, top string) (u Usage, err error) {
 
 // Evict drops the files under a path from the tiers and the page cache, forgets
 // their metadata, and reports what they held. It goes on past a folder that it cannot list.
+// Pins inside the path are left as they are, and count only in PinnedBytes.
 func (s *Service) Evict(ctx context.Context, top string) (u Usage, err error) {
+	pins := s.pins.current()
+	if pin, ok := pins.covering(top); ok {
+		return u, fmt.Errorf("it is pinned; 'emberfs unpin' of %q releases it", s.outer(pin))
+	}
 	var failed error
 	err = s.walk(ctx, top, func(path string, e meta.Entry, err error) error {
 		if err != nil && failed == nil {
 			failed = below(top, path, err)
+		}
+		if pins.covers(path) {
+			var kept Usage
+			_, err = s.count(ctx, &kept, path, e)
+			u.PinnedBytes += kept.PinnedBytes
+			return err
 		}
 		file, err := s.count(ctx, &u, path, e)
 		if file != nil {
@@ -110,7 +121,9 @@ func (s *Service) Evict(ctx context.Context, top string) (u Usage, err error) {
 		if e.IsFolder() && path == top {
 			s.tree.Expire(path)
 		}
-		s.tree.Forget(path)
+		if !pins.above[path] {
+			s.tree.Forget(path)
+		}
 		return err
 	})
 	if s.mount != nil {

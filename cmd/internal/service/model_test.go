@@ -127,7 +127,7 @@ func (w *world) restart() {
 		must(w.t, w.disk.PowerCut(o.CacheDir))
 	}
 	must(w.t, w.Close())
-	o.RAMPolicy, o.FlashPolicy = pick(w, "clfus", "s3fifo"), pick(w, "ripq-slru-3", "ripq-gdsf-3", "s3fifo")
+	o.RAMPolicy, o.FlashPolicy = pick(w, "clfus", "s3fifo"), pick(w, "ripq-reuse", "ripq-slru-3", "ripq-gdsf-3", "s3fifo")
 	o.RAMSize, o.FlashSize = pick[int64](w, 0, 1<<20, 4<<20), pick[int64](w, 0, 3<<20, 4<<20, 8<<20)
 	o.BlockSize, o.Compression = pick[int64](w, 20<<10, 64<<10, 64<<10, 256<<10), pick(w, "none", "s2", "zstd")
 	o.Admission = w.random.IntN(2) == 0

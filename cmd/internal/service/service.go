@@ -12,6 +12,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/jonboulle/clockwork"
+
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/blockcache"
 	"github.com/emberfs/emberfs/flash"
@@ -52,8 +54,9 @@ type Options struct {
 	Trace io.Writer // nil for none
 	Log   *slog.Logger
 
-	resident func() int64 // nil unless the process is the mount's alone
-	openFile disk.Opener  // where tests put in faults
+	resident func() int64    // nil unless the process is the mount's alone
+	openFile disk.Opener     // where tests put in faults
+	clock    clockwork.Clock // of the pins' keeper; nil for the real one
 }
 
 // A Service is a running mount.
@@ -66,6 +69,7 @@ type Service struct {
 	shared  *shared.Tier
 	tree    *meta.Tree
 	cache   *blockcache.Cache
+	pins    *pins
 	mount   *fusefs.Mount
 
 	newCache bool           // the cache directory was not there before
@@ -95,6 +99,9 @@ func Start(ctx context.Context, o Options) (*Service, error) {
 
 // open starts everything but the kernel's side.
 func open(ctx context.Context, o Options) (_ *Service, err error) {
+	if o.clock == nil {
+		o.clock = clockwork.NewRealClock()
+	}
 	s := &Service{opts: o, budget: budget.New(o.RAMSize, o.FlashSize), started: time.Now()}
 	s.guesses = guess.New(guess.Options{Mode: o.Prefetch, Bandwidth: o.MaxBandwidth, Budget: s.budget})
 	s.close = sync.OnceValue(func() (err error) {
@@ -135,8 +142,10 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 		}
 		s.closers = append(s.closers, s.flash.Close)
 	}
+	s.pins = newPins(s.flash, o.Source.Traits().ID)
 	s.tree = meta.New(meta.Options{
 		Source: o.Source, Flash: s.flash, TTL: o.MetadataTTL, Budget: s.budget, Guess: s.guesses.GrantListing, Log: o.Log,
+		Changed: s.pins.changed,
 	})
 	s.closers = append(s.closers, func() error { s.tree.Close(); return nil })
 	if err := s.tree.Check(ctx); err != nil {
@@ -154,7 +163,7 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 	if err != nil {
 		return nil, err
 	}
-	s.closers = append(s.closers, func() error { s.cache.Close(); return nil })
+	s.closers = append(s.closers, func() error { s.cache.Close(); return nil }, s.keepPins())
 	return s, nil
 }
 

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/blockcache"
 	"github.com/emberfs/emberfs/internal/meta"
 )
 
@@ -21,8 +22,12 @@ type Progress struct {
 	Err                        error
 }
 
-// A warming is one call of Warm.
+// A warmStep puts the WarmStep bytes from an offset on flash, and returns how many it had to fetch.
+type warmStep func(ctx context.Context, file *blockcache.File, offset int64) (int64, error)
+
+// A warming is one call of Warm, or one fill of pins.
 type warming struct {
+	step  warmStep
 	steps errgroup.Group
 
 	mu       sync.Mutex
@@ -37,8 +42,9 @@ func (s *Service) Warm(ctx context.Context, paths []string, progress func(Progre
 	if s.flash == nil {
 		return errors.New("this mount has no flash tier to warm: mount it with a --flash-size above 0")
 	}
-	w := &warming{report: progress}
-	w.steps.SetLimit(s.budget.SourceRequests / 2) // for small files; for large ones staging is the limit
+	w := s.newWarming(progress, func(ctx context.Context, file *blockcache.File, offset int64) (int64, error) {
+		return file.Warm(ctx, offset)
+	})
 	for _, top := range paths {
 		// The visitor reports each failure itself, and only ctx can stop it.
 		_ = s.walk(ctx, top, func(path string, e meta.Entry, err error) error {
@@ -50,12 +56,24 @@ func (s *Service) Warm(ctx context.Context, paths []string, progress func(Progre
 			return ctx.Err()
 		})
 	}
-	_ = w.steps.Wait() // the steps return nil
+	return s.finish(ctx, w, "warmed")
+}
+
+func (s *Service) newWarming(progress func(Progress), step warmStep) *warming {
+	w := &warming{step: step, report: progress}
+	w.steps.SetLimit(s.budget.SourceRequests / 2) // for small files; for large ones staging is the limit
+	return w
+}
+
+func (w *warming) wait() { _ = w.steps.Wait() } // the steps return nil
+
+func (s *Service) finish(ctx context.Context, w *warming, done string) error {
+	w.wait()
 	s.tree.Save()
 	if err := cmp.Or(s.flash.Flush(), ctx.Err()); err != nil || w.failures == 0 {
 		return err
 	}
-	return fmt.Errorf("%d of the paths could not be warmed", w.failures)
+	return fmt.Errorf("%d of the paths could not be %s", w.failures, done)
 }
 
 func (s *Service) warmFile(ctx context.Context, w *warming, path string, e meta.Entry, size int64) {
@@ -64,7 +82,7 @@ func (s *Service) warmFile(ctx context.Context, w *warming, path string, e meta.
 	var failed atomic.Bool
 	for offset := int64(0); offset < max(size, 1) && !failed.Load() && ctx.Err() == nil; offset += file.WarmStep() {
 		w.steps.Go(func() error {
-			fetched, err := file.Warm(ctx, offset)
+			fetched, err := w.step(ctx, file, offset)
 			step := Progress{FetchedBytes: fetched}
 			if err == nil {
 				if step.Bytes = min(file.WarmStep(), size-offset); done.Add(step.Bytes) == size {
