@@ -102,7 +102,7 @@ func TestHelpFitsATerminalAndTheManualHasEveryFlag(t *testing.T) {
 func TestBashCompletion(t *testing.T) {
 	_, script, _ := invoke("completion", "bash")
 	for line, want := range map[string]string{
-		"un": "unmount", "mount a --ram": "--ram-size --ram-policy", "mount --compression z": "zstd zstd-best", "stats /tm": "",
+		"unm": "unmount", "mount a --ram": "--ram-size --ram-policy", "mount --compression z": "zstd zstd-best", "stats /tm": "",
 	} {
 		script := script + `COMP_WORDS=(emberfs "$@"); COMP_CWORD=$#; _emberfs; echo "${COMPREPLY[@]}"`
 		got, err := exec.Command("bash", append([]string{"-c", script, "bash"}, strings.Fields(line)...)...).CombinedOutput()
