@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/jonboulle/clockwork"
@@ -66,9 +67,10 @@ type amount struct{ bytes, requests, listings int64 }
 
 // A Scheduler is safe for concurrent use.
 type Scheduler struct {
-	opts  Options
-	marks marks
-	link  link
+	opts   Options
+	marks  marks
+	marked atomic.Bool // until then the marks are left untouched, and take no memory
+	link   link
 
 	mu            sync.Mutex
 	read, spent   amount // since the credit last lapsed
@@ -157,10 +159,13 @@ func (s *Scheduler) EarnListings() {
 }
 
 // Mark notes that a block is a guess that nobody has read.
-func (s *Scheduler) Mark(key policy.Key) { s.marks.add(key) }
+func (s *Scheduler) Mark(key policy.Key) {
+	s.marked.Store(true)
+	s.marks.add(key)
+}
 
 // Unmark reports whether a block was such a guess, which it then is no longer. It takes no lock.
-func (s *Scheduler) Unmark(key policy.Key) bool { return s.marks.take(key) }
+func (s *Scheduler) Unmark(key policy.Key) bool { return s.marked.Load() && s.marks.take(key) }
 
 // Stats returns the figures so far.
 func (s *Scheduler) Stats() stats.Prefetch {
