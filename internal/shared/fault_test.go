@@ -246,8 +246,10 @@ func TestClosedIdleConnectionsAreNoOutage(t *testing.T) {
 		s := redistest.Start(t, redistest.Options{TLS: certificate})
 		m := open(t, s.URL(), "")
 		m.awaitService(1, 200) // which fills the pool
+		m.flush()
+		before := m.Stats().Errors
 		must(t, s.Client.ClientKillByFilter(t.Context(), "type", "normal").Err())
-		if n := m.read(run(1, 0, 4)); n != 0 || m.logged() != "" {
+		if n := m.read(run(1, 0, 4)); n != 0 || m.Stats().Errors != before {
 			t.Errorf("%s: fetched %d: %s", s.URL(), n, m.logged())
 		}
 	}

@@ -68,22 +68,31 @@ check_network_source() {
 	eventually cmp "$1/changing" src/changing
 	exec 3<mnt/changing 4<"$1/changing"
 	head -c 20000 <&3 >/dev/null
+	cp src/changing before
 	mv next src/changing
 	tail -c 1 mnt/changing >/dev/null || true
 	cat <&3 >/dev/null || true
 	cat <&4 >/dev/null || true
 	exec 3<&- 4<&-
-	right_or_error mnt/changing src/changing
+	turns_into mnt/changing before src/changing
 
+	cp src/changing before
 	noise src/changing 4M '1 hour ago' # and now rewritten in place
-	right_or_error mnt/changing src/changing
+	turns_into mnt/changing before src/changing
 	down
 }
 
-# right_or_error FILE WANT waits until the file can be read, and compares that reading.
-right_or_error() {
-	eventually cp "$1" copy
-	cmp copy "$2"
+# turns_into FILE OLD NEW reads a file until it is NEW. The source's own client may
+# go on showing OLD for some seconds, but no reading may be anything else.
+turns_into() {
+	for _ in $(seq 10); do
+		eventually cp "$1" copy
+		cmp -s copy "$3" && return
+		cmp copy "$2"
+		sleep 3
+	done
+	echo "$1 stays old" >&2
+	return 1
 }
 
 # check_outage FOLDER STOP START checks a mount while the two commands take its server away and bring it back.
@@ -98,6 +107,7 @@ check_outage() {
 	timeout 60 cmp mnt/large src/large
 	fails cat mnt/deep/er/small
 	$3
-	right_or_error mnt/deep/er/small src/deep/er/small
+	eventually cp mnt/deep/er/small copy
+	cmp copy src/deep/er/small
 	down
 }
