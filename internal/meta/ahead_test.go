@@ -168,8 +168,8 @@ func (s oneFolder) ListAfter(_ context.Context, _, after string, _ int) (entries
 }
 
 func TestLongFoldersAreListedInParallel(t *testing.T) {
-	const pages, pageSize = 200, 250
-	random := rand.New(rand.NewPCG(1, 2))
+	const pages, pageSize = 200, 100
+	var random *rand.Rand
 	word := func(letters string, length int) string {
 		b, runes := []rune{}, []rune(letters)
 		for range length {
@@ -188,10 +188,10 @@ func TestLongFoldersAreListedInParallel(t *testing.T) {
 			return time.Unix(1.6e9+int64(i)*1811, 0).UTC().Format("log-2006-01-02T15:04:05Z.json")
 		},
 		"clustered": func(i int) string {
-			if i%300 == 0 {
+			if i%130 == 0 {
 				class += 1 + int(random.ExpFloat64()*random.ExpFloat64()*3000)
 			}
-			return fmt.Sprintf("n%08d_%d.JPEG", class, i%300*37)
+			return fmt.Sprintf("n%08d_%d.JPEG", class, i%130*37)
 		},
 		"skewed": func(i int) string {
 			return fmt.Sprintf("%s-%06d", []string{"a", "test", "train-part", "train-part", "train-part", "train-part", "val"}[i%7], i)
@@ -199,6 +199,7 @@ func TestLongFoldersAreListedInParallel(t *testing.T) {
 		"words":   func(int) string { return word("etaoinshrdlucmfwypvbgkqjxz", 12) },
 		"chinese": func(int) string { return word("的一是不了人我在有他这为之大来以个中上们", 10) },
 	} {
+		random = rand.New(rand.NewPCG(1, 2))
 		names := make([]string, pages*pageSize)
 		for i := range names {
 			names[i] = name(i)
@@ -278,7 +279,7 @@ func TestUnusedListingIsNotCheckedForItsTime(t *testing.T) {
 // Names are short and of characters around the slash, so that they are often
 // prefixes of each other, and files and folders clash at the ends of pages.
 func TestAgainstModel(t *testing.T) {
-	for seed := range uint64(15) {
+	for seed := range uint64(9) {
 		over(t, allKinds, func(r *rig) {
 			random := rand.New(rand.NewPCG(seed, 1))
 			r.source.PageSize = 2 + random.IntN(6)

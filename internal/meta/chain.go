@@ -197,10 +197,10 @@ func (t *Tree) withoutRepeats(f *folder, previous *Page, entries []backing.Entry
 	f.mu.Lock()
 	l, number := f.chainAfter(previous)
 	f.mu.Unlock()
+	if l == nil {
+		return entries
+	}
 	return slices.DeleteFunc(entries, func(e backing.Entry) bool {
-		if l == nil {
-			return false
-		}
 		a := t.searchChain(f, l, e.Name)
 		return a.found() && a.page.number < number && (a.page.Entry(a.index).IsFolder() || !isFolder(&e))
 	})
