@@ -3,6 +3,7 @@
 package cmd
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -11,6 +12,8 @@ import (
 	"runtime/debug"
 
 	"github.com/urfave/cli/v2"
+
+	"github.com/emberfs/emberfs/cmd/internal/handover"
 )
 
 // version is set by the linker in a release build.
@@ -38,6 +41,11 @@ func run(args []string, stdout, stderr io.Writer) int {
 }
 
 func dispatch(app *cli.App, args []string) error {
+	if state, err := handover.Received(); err != nil {
+		return err
+	} else if state != nil {
+		return live(context.Background(), state, app.Writer, app.ErrWriter)
+	}
 	if isMountHelper(app, args) {
 		mountArgs, err := fromMountHelper(args)
 		if mountArgs == nil {
@@ -71,7 +79,7 @@ func newApp(stdout, stderr io.Writer) *cli.App {
 		Description: appExamples,
 		Version:     versionText(),
 		Commands: []*cli.Command{
-			mountCommand(), unmountCommand(), statsCommand(), warmCommand(), pinCommand(), unpinCommand(),
+			mountCommand(), unmountCommand(), restartCommand(), statsCommand(), warmCommand(), pinCommand(), unpinCommand(),
 			evictCommand(), cachedCommand(), simulateCommand(), completionCommand(),
 		},
 		Writer:                stdout,

@@ -84,13 +84,13 @@ func (s *settings) addOptions(flags []cli.Flag, list string) error {
 			if !hasValue && !flag.TakesValue() {
 				value = "on"
 			}
-			if s.values[name].rank <= fromOption {
-				s.values[name] = setting{strings.Trim(value, `"`), "option " + typed, fromOption}
+			if s.values[name].Rank <= fromOption {
+				s.values[name] = setting{Text: strings.Trim(value, `"`), Origin: "option " + typed, Rank: fromOption}
 			}
 		case slices.Contains(kernelOptions, name):
 			s.kernelOptions = append(s.kernelOptions, name)
 		case name == "remount":
-			return errors.New("a running mount cannot be changed; unmount it and mount it again")
+			return errors.New("remount is not supported; run 'emberfs restart' on the mount, or unmount it and mount it again")
 		case name == "" || strings.HasPrefix(name, "x-") || slices.Contains(ignoredOptions, name):
 		default:
 			if near := nearest(name, slices.Concat(flagNames(flags), kernelOptions)); near != "" {

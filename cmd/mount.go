@@ -6,21 +6,15 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"net"
 	"os"
+	"os/exec"
 	"os/signal"
-	"runtime/debug"
+	"path/filepath"
 	"syscall"
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/emberfs/emberfs/backing"
-	"github.com/emberfs/emberfs/cmd/internal/logging"
-	"github.com/emberfs/emberfs/cmd/internal/metrics"
-	"github.com/emberfs/emberfs/cmd/internal/mounts"
-	"github.com/emberfs/emberfs/cmd/internal/service"
-	"github.com/emberfs/emberfs/cmd/internal/units"
-	"github.com/emberfs/emberfs/internal/budget"
+	"github.com/emberfs/emberfs/cmd/internal/handover"
 )
 
 func mountCommand() *cli.Command {
@@ -42,26 +36,34 @@ Examples:
 }
 
 func runMount(c *cli.Context) error {
-	parent := waitingParent()
-	ctx, stop := onStopSignal(c.Context, parent != nil)
-	defer stop()
-	config, err := parseMount(c)
-	switch {
-	case err != nil:
-	case parent != nil:
-		err = mount(ctx, config, c.App.ErrWriter, parent.ready)
-	case config.daemon:
-		return startDaemon(ctx, c)
-	default:
-		err = mount(ctx, config, c.App.ErrWriter, func(line string) { fmt.Fprintln(c.App.Writer, line) })
+	state, err := parseMount(c)
+	if err != nil {
+		return err
 	}
-	if parent != nil && err != nil {
-		parent.fail(err)
+	config, err := configFrom(state)
+	if err != nil {
+		return err
 	}
-	return err
+	if fd, ok := descriptorIn(state.MountPoint); ok {
+		device, err := borrowDevice(fd)
+		if err != nil {
+			return err
+		}
+		state.Set(handover.Device, device)
+		state.Borrowed = true
+	}
+	if err := findProgram(state); err != nil {
+		return fmt.Errorf("cannot find the running binary: %w; check that /proc is mounted", err)
+	}
+	if config.daemon {
+		ctx, stop := onStopSignal(c.Context, state.StopOnHangup)
+		defer stop()
+		return startDaemon(ctx, state, c.App.Writer)
+	}
+	return live(c.Context, state, c.App.Writer, c.App.ErrWriter)
 }
 
-func parseMount(c *cli.Context) (*mountConfig, error) {
+func parseMount(c *cli.Context) (*handover.State, error) {
 	if c.NArg() != 2 {
 		return nil, wrongArguments(c, "a source and a mount point")
 	}
@@ -72,14 +74,36 @@ func parseMount(c *cli.Context) (*mountConfig, error) {
 	if err != nil {
 		return nil, err
 	}
-	return readMountConfig(s, c.Args().Get(0), c.Args().Get(1))
+	state := &handover.State{
+		Args: os.Args, Source: c.Args().Get(0), MountPoint: c.Args().Get(1), KernelOptions: s.kernelOptions,
+		StopOnHangup: !signal.Ignored(syscall.SIGHUP), // it is ignored under nohup
+	}
+	state.Settings = s.given()
+	return state, s.err
+}
+
+// findProgram notes the path that this binary was called by. If that is a link, an upgrade may move it.
+func findProgram(state *handover.State) error {
+	program, err := handover.OpenProgram("/proc/self/exe")
+	if err != nil {
+		return err
+	}
+	state.Set(handover.Program, program)
+	called, _ := exec.LookPath(os.Args[0])
+	running, _ := program.Stat()
+	if found, _ := os.Stat(called); os.SameFile(found, running) {
+		state.Installed, err = filepath.Abs(called)
+	} else {
+		state.Installed, err = os.Executable()
+	}
+	return err
 }
 
 // onStopSignal returns a context that ends when the process is asked to stop.
 // Later signals are swallowed, so that none cuts the saving of the cache short.
-func onStopSignal(ctx context.Context, daemon bool) (context.Context, context.CancelFunc) {
+func onStopSignal(ctx context.Context, hangup bool) (context.Context, context.CancelFunc) {
 	signals := []os.Signal{syscall.SIGINT, syscall.SIGTERM}
-	if !daemon && !signal.Ignored(syscall.SIGHUP) { // it is ignored under nohup
+	if hangup {
 		signals = append(signals, syscall.SIGHUP)
 	}
 	// Neither may kill the process. Unlike Ignore, this is not passed on to the helpers that it starts.
@@ -87,145 +111,79 @@ func onStopSignal(ctx context.Context, daemon bool) (context.Context, context.Ca
 	return signal.NotifyContext(ctx, signals...)
 }
 
-// mount runs a mount from start to end. It calls ready with the line that announces it.
-func mount(ctx context.Context, c *mountConfig, stderr io.Writer, ready func(line string)) error {
-	p := &process{mountConfig: c}
+// live plays the part that a state gives this process: server, supervisor or binary on trial.
+func live(ctx context.Context, state *handover.State, stdout, stderr io.Writer) (err error) {
+	if state.Trial {
+		return rehearse(ctx, state, stdout)
+	}
+	ctx, stop := onStopSignal(ctx, state.StopOnHangup)
+	defer stop()
+	state.Take(handover.Log).Close()
+	ready := func(line string) { fmt.Fprintln(stdout, line) }
+	if parent := state.Take(handover.Parent); parent != nil {
+		ready = func(line string) {
+			leaveDirectory()
+			tellParent(parent, statusReady, line)
+		}
+		defer func() {
+			if err != nil {
+				tellParent(parent, statusFailed, err.Error())
+			}
+		}()
+	}
+	if link := (handover.Link{File: state.File(handover.Supervisor)}); link.File != nil {
+		go func() {
+			_, _ = link.Receive() // nothing comes but the end
+			stop()
+		}()
+		ended := handover.Report{Event: handover.Ended}
+		if err := mount(ctx, state, stderr, func(string) {}); err != nil {
+			ended.Text = err.Error()
+		}
+		if link.Send(ended) != nil && ended.Text != "" {
+			return errors.New(ended.Text)
+		}
+		return nil // the supervisor reports it
+	}
+	if config, err := configFrom(state); err == nil && config.supervise {
+		return supervise(ctx, state, stderr, ready)
+	}
+	return mount(ctx, state, stderr, ready)
+}
+
+// leaveDirectory is for a daemon, or the directory that it started in could not be unmounted.
+func leaveDirectory() { _ = os.Chdir("/") }
+
+// mount serves until the mount ends, or this process becomes its next server.
+// It calls ready with the line that announces a new mount.
+func mount(ctx context.Context, state *handover.State, stderr io.Writer, ready func(line string)) error {
+	p := &process{state: state}
 	defer p.release()
-	showLog := func() {}
-	if c.logLevel > slog.LevelDebug {
-		stderr, showLog = logging.Hold(stderr)
-	}
+	resumed := state.Mounted()
 	if err := p.start(ctx, stderr); err != nil {
-		if ctx.Err() != nil {
+		switch {
+		case !resumed && ctx.Err() != nil:
 			return nil // stopped on request, with nothing mounted
+		case state.Earlier != nil:
+			p.release()
+			err = fallBack(state, err)
+		}
+		if resumed && state.SupervisorPID == 0 {
+			state.Close()
+			_ = leave(state, slog.Default()) // err is what the user must mend
 		}
 		return err
 	}
-	showLog()
-	err := serve(ctx, p.running, c.service.MountPoint, c.service.Log, func() { ready(p.readyLine()) })
+	if resumed {
+		ready = func(string) {}
+	}
+	next, err := p.serve(ctx, ready)
 	if err != nil && p.log != nil {
-		c.service.Log.Error("the mount ended badly", "error", err)
+		p.service.Log.Error("the mount ended badly", "error", err)
 	}
-	return err
-}
-
-// A process holds what one mount has acquired.
-type process struct {
-	*mountConfig
-	running  *service.Service
-	log      *os.File     // nil for standard error
-	metrics  net.Listener // nil without --metrics-address
-	releases []func()
-}
-
-func (p *process) onRelease(f func()) { p.releases = append(p.releases, f) }
-
-func (p *process) release() {
-	for i := len(p.releases) - 1; i >= 0; i-- {
-		p.releases[i]()
-	}
-}
-
-// start makes every check that it can before it creates the mount point and mounts.
-func (p *process) start(ctx context.Context, stderr io.Writer) error {
-	l, err := p.settlePaths(ctx)
-	if err != nil {
+	if next == nil {
 		return err
 	}
-	if err := mounts.CheckFUSE(p.service.AllowOther); err != nil {
-		return err
-	}
-	if err := p.startLog(ctx, l, stderr); err != nil {
-		return err
-	}
-	if p.metricsAddress != "" {
-		if p.metrics, err = listenForMetrics(ctx, p.metricsAddress); err != nil {
-			return err
-		}
-		p.onRelease(func() { p.metrics.Close() })
-	}
-	if p.service.RAMSize, err = ramSize(p.ramSize, machineMemory()); err != nil {
-		return err
-	}
-	p.backing.Budget = budget.New(p.service.RAMSize, 0) // no amount of a source's follows the flash size
-	if p.service.Source, err = backing.Open(ctx, p.source, p.backing); err != nil {
-		return err
-	}
-	p.onRelease(func() { p.service.Source.Close() })
-	if err := p.settleCache(ctx, l); err != nil {
-		return err
-	}
-	trace, err := p.openTrace(ctx, l)
-	if err != nil {
-		return err
-	}
-	removeMountPoint, err := patiently(ctx, p.backing.Timeout, "the mount point "+l.mountPoint, l.makeMountPoint)
-	if err != nil {
-		return err
-	}
-	if p.running, err = p.startService(ctx, l); err != nil {
-		removeMountPoint()
-		return err
-	}
-	if trace != nil {
-		trace.begin()
-	}
-	if p.metrics != nil {
-		p.onRelease(metrics.Serve(p.metrics, p.running.Stats))
-	}
-	return nil
-}
-
-func (p *process) startLog(ctx context.Context, l layout, out io.Writer) (err error) {
-	if p.log, err = p.openLog(ctx, l); err != nil {
-		return err
-	}
-	if p.log != nil {
-		out = p.log
-		p.onRelease(func() { p.log.Close() })
-		_ = debug.SetCrashOutput(p.log, debug.CrashOptions{}) // the mount works without it
-	}
-	log, flush := logging.New(out, p.logLevel, p.logJSON)
-	p.onRelease(flush)
-	if p.log != nil {
-		log = log.With("mount", l.mountPoint) // mounts may share a file
-	}
-	slog.SetDefault(log) // for the libraries
-	p.backing.Log, p.service.Log = log, log
-	return nil
-}
-
-func (p *process) openTrace(ctx context.Context, l layout) (*traceFile, error) {
-	if p.traceFile == "" {
-		return nil, nil
-	}
-	file, err := p.openOutput(ctx, l, "trace file", p.traceFile, "--trace", 0)
-	if err != nil {
-		return nil, err
-	}
-	p.onRelease(func() { file.Close() })
-	trace := &traceFile{file: file}
-	p.service.Trace = trace
-	return trace, nil
-}
-
-func (p *process) readyLine() string {
-	o := p.service
-	size := func(tier string, size int64) string {
-		if size == 0 {
-			return tier + " off"
-		}
-		return tier + " " + units.FormatBytes(size)
-	}
-	details := size("RAM", o.RAMSize) + ", " + size("flash", o.FlashSize)
-	if o.FlashSize > 0 {
-		details += " in " + o.CacheDir
-	}
-	if p.metrics != nil {
-		details += fmt.Sprintf(", metrics at http://%s/metrics", p.metrics.Addr())
-	}
-	if p.log != nil {
-		details += ", log in " + p.log.Name()
-	}
-	return printable(fmt.Sprintf("%s is mounted at %s (%s)", o.SourceName, o.MountPoint, details))
+	p.release()
+	return fallBack(next, fmt.Errorf("cannot run %s: %w", next.Installed, next.Exec()))
 }

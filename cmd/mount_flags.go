@@ -32,6 +32,7 @@ func mountFlags() []cli.Flag {
 		value("prefetch", "auto", "`auto|files|off`: fetch ahead wherever it seems to pay, only within files that are being read, or never"),
 		derived("max-bandwidth", "no limit", "fetch at most `SIZE` a second from the source, readers first"),
 		toggle("daemon", "go to the background once the mount is ready"),
+		toggle("supervise", "keep the mount, and all that is open in it, through a crash of the serving process"),
 
 		value("endpoint", "", "`URL` of an S3-compatible store"),
 		derived("addressing", "path with an endpoint, otherwise virtual", "`path|virtual`: name the bucket in the path or in the host name"),
@@ -79,6 +80,7 @@ type mountConfig struct {
 	choseCacheDir      bool          // the user gave none
 
 	daemon         bool
+	supervise      bool
 	metricsAddress string
 	traceFile      string
 	logFile        string
@@ -87,7 +89,6 @@ type mountConfig struct {
 }
 
 func readMountConfig(s *settings, source, mountPoint string) (*mountConfig, error) {
-	s.spread("policy", oneOf("s3fifo"), "ram-policy", "flash-policy")
 	config := &mountConfig{
 		source: source,
 		backing: backing.Options{
@@ -124,6 +125,7 @@ func readMountConfig(s *settings, source, mountPoint string) (*mountConfig, erro
 		ramSize:        get(s, "ram-size", parseTierSize),
 		flashSize:      get(s, "flash-size", parseTierSize),
 		daemon:         get(s, "daemon", parseSwitch),
+		supervise:      get(s, "supervise", parseSwitch),
 		metricsAddress: get(s, "metrics-address", parseAddress),
 		traceFile:      get(s, "trace", expandHome),
 		logFile:        get(s, "log-file", expandHome),

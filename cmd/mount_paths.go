@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/emberfs/emberfs/cmd/internal/handover"
 	"github.com/emberfs/emberfs/cmd/internal/mounts"
 )
 
@@ -26,14 +27,22 @@ type layout struct {
 }
 
 // settlePaths resolves the paths of the source and mount point, and clears
-// a dead mount from the latter.
-func (c *mountConfig) settlePaths(ctx context.Context) (l layout, err error) {
-	if l.mountPoint, err = c.resolve(ctx, c.service.MountPoint); err != nil {
+// a dead mount from the latter. It keeps off a mount that waits for a server.
+func (c *mountConfig) settlePaths(ctx context.Context, state *handover.State) (l layout, err error) {
+	if l.mountPoint = state.MountPoint; state.Mounted() || state.Borrowed {
+		l.table, err = mounts.Read()
+	} else if l.mountPoint, err = c.resolve(ctx, l.mountPoint); err == nil {
+		l.table, err = vacate(ctx, l.mountPoint) // this comes first, since a dead mount may cover the source
+	}
+	if err != nil {
 		return l, err
 	}
-	// This comes first, since a dead mount may cover the source.
-	if l.table, err = vacate(ctx, l.mountPoint); err != nil {
-		return l, err
+	if state.Mounted() { // all is resolved and checked
+		if !urlPattern.MatchString(c.source) {
+			l.sourceDir = c.source
+		}
+		c.backing.Covered, c.service.SourceName = state.File(handover.Covered) != nil, c.source
+		return l, nil
 	}
 	if !urlPattern.MatchString(c.source) {
 		if l.sourceDir, err = c.resolve(ctx, c.source); err != nil {

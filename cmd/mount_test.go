@@ -20,7 +20,10 @@ import (
 func configOf(args ...string) (config *mountConfig, err error) {
 	app := newApp(io.Discard, io.Discard)
 	app.Command("mount").Action = func(c *cli.Context) (err error) {
-		config, err = parseMount(c)
+		state, err := parseMount(c)
+		if err == nil {
+			config, err = configFrom(state)
+		}
 		return err
 	}
 	err = dispatch(app, args)

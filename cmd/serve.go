@@ -1,54 +1,109 @@
 package cmd
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"slices"
 
 	"github.com/coreos/go-systemd/v22/daemon"
 
 	"github.com/emberfs/emberfs/cmd/internal/control"
+	"github.com/emberfs/emberfs/cmd/internal/handover"
 	"github.com/emberfs/emberfs/cmd/internal/mounts"
 	"github.com/emberfs/emberfs/cmd/internal/service"
 )
 
-// serve keeps a started mount until ctx ends or someone unmounts it, and then saves the cache.
-func serve(ctx context.Context, running *service.Service, point string, log *slog.Logger, ready func()) error {
+// serve keeps a started mount until ctx ends, someone unmounts it or a restart
+// is due, and then saves the cache. For a restart it returns the next server's state.
+func (p *process) serve(ctx context.Context, ready func(line string)) (next *handover.State, err error) {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	table, err := mounts.Read()
-	m, found := table.EmberfsAt(point)
-	if err == nil && !found { // unmounted already
-		return running.Close()
-	}
-	var server *control.Server
-	if err == nil {
-		server, err = control.Listen(m.Device, controlled{running}, stop)
-	}
-	if err != nil {
-		_ = mounts.Detach(point) // err is what the user must mend
+	running, log := p.running, p.service.Log
+	if err := p.openControl(); err != nil {
+		if !p.state.Borrowed {
+			_ = mounts.Detach(p.service.MountPoint) // err is what the user must mend
+		}
 		_ = running.Close()
-		return err
+		return nil, err
 	}
-	ready()
-	notifySystemd(daemon.SdNotifyReady, log)
-
+	p.announce(ready)
+	restarts := make(chan *handover.State)
+	server, err := control.Serve(p.state.File(handover.Control), controlled{running, p, restarts}, stop)
+	if err != nil {
+		return nil, errors.Join(err, leave(p.state, log), running.Close())
+	}
 	select {
 	case <-running.Unmounted():
 	case <-ctx.Done():
-		err = leave(m, log)
+		err = leave(p.state, log)
+	case next = <-restarts:
+		saveErr := server.Shutdown(func() error { return running.HandOver(ctx) })
+		if ctx.Err() != nil {
+			return nil, cmp.Or(leave(p.state, log), saveErr)
+		}
+		if saveErr != nil {
+			log.Warn("the cache was not saved whole before the restart", "error", saveErr)
+		}
+		return next, nil
 	}
 	notifySystemd(daemon.SdNotifyStopping, log)
-	if saveErr := server.Shutdown(running.Close); saveErr != nil {
-		return saveErr
+	return nil, cmp.Or(server.Shutdown(func() error {
+		control.Shut(p.state.File(handover.Control))
+		return running.Close()
+	}), err)
+}
+
+// openControl completes the state of a new mount.
+func (p *process) openControl() error {
+	s := p.state
+	device, memory := p.running.Files()
+	s.Set(handover.Device, device)
+	s.Set(handover.Memory, memory)
+	if err := p.settleState(); err != nil || s.File(handover.Control) != nil {
+		return err
 	}
+	alias := ""
+	if fd, _ := descriptorIn(s.MountPoint); s.Borrowed {
+		s.DeviceNumber, alias = mounts.DeviceOf(device), descriptorAlias(fd)
+	} else if table, err := mounts.Read(); err != nil {
+		return err
+	} else if m, found := table.EmberfsAt(s.MountPoint); found { // or it is unmounted already
+		s.DeviceNumber = m.Device
+	}
+	socket, err := control.Listen(s.DeviceNumber, alias)
+	s.Set(handover.Control, socket)
 	return err
 }
 
-// leave unmounts m, busy or not. It never unmounts what has taken m's place.
-func leave(m mounts.Mount, log *slog.Logger) error {
+// announce tells all who wait that the mount is served. A supervisor that cannot be told is gone.
+func (p *process) announce(ready func(line string)) {
+	if p.daemon {
+		leaveDirectory()
+	}
+	link := handover.Link{File: p.state.File(handover.Supervisor)}
+	kept := p.state.With(handover.Device, handover.Memory, handover.Control, handover.Covered, handover.Program)
+	kept.Earlier, kept.Failure = nil, ""
+	kept.Set(handover.Log, p.log)
+	_ = link.Send(handover.Report{Event: handover.Ready, Text: p.readyLine(), State: kept, LogJSON: p.logJSON})
+	go func() {
+		<-p.running.CaughtUp()
+		_ = link.Send(handover.Report{Event: handover.CaughtUp})
+	}()
+	p.concludeRestart()
+	ready(p.readyLine())
+	notifySystemd(daemon.SdNotifyReady, p.service.Log)
+}
+
+// leave unmounts, busy or not. It never unmounts what has taken the mount's place.
+func leave(state *handover.State, log *slog.Logger) error {
+	if state.Borrowed {
+		return nil
+	}
+	m := mounts.Emberfs(state.MountPoint, state.DeviceNumber)
 	table, err := mounts.Read()
 	if err != nil {
 		return err
@@ -85,9 +140,28 @@ func notifySystemd(state string, log *slog.Logger) {
 }
 
 // controlled puts a service's answers into the types of the control channel.
-type controlled struct{ *service.Service }
+type controlled struct {
+	*service.Service
+	process  *process
+	restarts chan<- *handover.State
+}
 
 var _ control.Handler = controlled{}
+
+func (c controlled) Restart(ctx context.Context, change control.Change, client *os.File) error {
+	next, err := c.process.plan(ctx, change)
+	if err != nil {
+		return err
+	}
+	next.Set(handover.Client, client)
+	select {
+	case c.restarts <- next:
+		return nil
+	case <-ctx.Done():
+		next.File(handover.Program).Close()
+		return ctx.Err()
+	}
+}
 
 func (c controlled) Cached(ctx context.Context, path string) (control.Usage, error) {
 	usage, err := c.Service.Cached(ctx, path)

@@ -2,9 +2,15 @@ package cmd
 
 import (
 	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
 	"strings"
 
 	"github.com/urfave/cli/v2"
+	"golang.org/x/sys/unix"
+
+	"github.com/emberfs/emberfs/cmd/internal/handover"
 )
 
 // settings holds the text of mount's flags, wherever they were given.
@@ -15,13 +21,9 @@ type settings struct {
 	err           error // the first bad value
 }
 
-type setting struct {
-	text   string
-	origin string // as the user wrote it, for messages
-	rank   int
-}
+type setting = handover.Setting
 
-// A value of higher rank wins.
+// A value of higher rank wins. Ranks are handed over.
 const (
 	fromDefault = iota
 	fromEnvironment
@@ -30,18 +32,68 @@ const (
 )
 
 func gatherSettings(c *cli.Context, getenv func(string) string) (*settings, error) {
+	s := flagSettings(c, getenv)
+	return s, s.addOptions(c.Command.Flags, s.values["o"].Text)
+}
+
+// flagSettings reads a command's flags and their variables.
+func flagSettings(c *cli.Context, getenv func(string) string) *settings {
 	s := &settings{values: map[string]setting{}, getenv: getenv}
 	for _, name := range flagNames(c.Command.Flags) {
-		given := setting{c.String(name), dashed(name), fromDefault}
+		given := setting{Text: c.String(name), Origin: dashed(name)}
 		variable := "EMBERFS_" + strings.ToUpper(strings.ReplaceAll(name, "-", "_"))
 		if c.IsSet(name) {
-			given.rank = fromFlag
+			given.Rank = fromFlag
 		} else if text := getenv(variable); text != "" {
-			given = setting{text, variable, fromEnvironment}
+			given = setting{Text: text, Origin: variable, Rank: fromEnvironment}
 		}
 		s.values[name] = given
 	}
-	return s, s.addOptions(c.Command.Flags, s.values["o"].text)
+	return s
+}
+
+// given returns the values that are not defaults, each under the flag that it stands for.
+func (s *settings) given() map[string]setting {
+	s.spread("policy", oneOf("s3fifo"), "ram-policy", "flash-policy")
+	values := maps.Clone(s.values)
+	maps.DeleteFunc(values, func(name string, v setting) bool { return v.Rank == fromDefault || name == "policy" })
+	return values
+}
+
+// configFrom adds this version's defaults to what a mount was given.
+func configFrom(state *handover.State) (*mountConfig, error) {
+	s := &settings{values: map[string]setting{}, kernelOptions: state.KernelOptions, getenv: os.Getenv}
+	flags := mountFlags()
+	for _, name := range flagNames(flags) {
+		s.values[name] = setting{Text: findFlag(flags, name).GetValue(), Origin: dashed(name)}
+	}
+	for name, value := range state.Settings {
+		if findFlag(flags, name) == nil {
+			return nil, fmt.Errorf("%s is not known to emberfs %s", value.Origin, versionText())
+		}
+		s.values[name] = value
+	}
+	return readMountConfig(s, state.Source, state.MountPoint)
+}
+
+// anchorPaths makes the paths among the values hold in any working directory.
+func anchorPaths(values map[string]setting) (err error) {
+	for _, name := range []string{"cache-dir", "log-file", "trace"} {
+		v := values[name]
+		if strings.TrimSpace(v.Text) == "" {
+			continue
+		}
+		if v.Text, err = expandHome(v.Text); err == nil && !filepath.IsAbs(v.Text) {
+			var cwd string
+			cwd, err = unix.Getwd()
+			v.Text = cwd + "/" + v.Text // not cleaned, since it may lead through links
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", v.Origin, err)
+		}
+		values[name] = v
+	}
+	return nil
 }
 
 // spread lets a flag stand for others, except where they were given as directly.
@@ -50,7 +102,7 @@ func (s *settings) spread(name string, parse func(string) (string, error), other
 		return
 	}
 	for _, other := range others {
-		if s.values[name].rank > s.values[other].rank {
+		if s.values[name].Rank > s.values[other].Rank {
 			s.values[other] = s.values[name]
 		}
 	}
@@ -62,13 +114,13 @@ func get[T any](s *settings, name string, parse func(string) (T, error)) T {
 	var value T
 	given := s.values[name]
 	switch {
-	case s.err != nil, given.text == "" && given.rank == fromDefault:
-	case strings.TrimSpace(given.text) == "":
-		s.err = fmt.Errorf("%s is empty; give it a value or leave it out", given.origin)
+	case s.err != nil, given.Text == "" && given.Rank == fromDefault:
+	case strings.TrimSpace(given.Text) == "":
+		s.err = fmt.Errorf("%s is empty; give it a value or leave it out", given.Origin)
 	default:
 		var err error
-		if value, err = parse(given.text); err != nil {
-			s.err = fmt.Errorf("%s: %w", given.origin, err)
+		if value, err = parse(given.Text); err != nil {
+			s.err = fmt.Errorf("%s: %w", given.Origin, err)
 		}
 	}
 	return value

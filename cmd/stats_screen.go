@@ -18,7 +18,8 @@ func statsScreen(s stats.Snapshot, before *stats.Snapshot) string {
 	}
 	size := units.FormatBytes
 
-	line("Mount", "%s, up %s, process %d", s.MountPoint, elapsed(seconds(s.UptimeSeconds)), s.Process.PID)
+	line("Mount", "%s, up %s, process %d%s", s.MountPoint, elapsed(seconds(s.UptimeSeconds)), s.Process.PID,
+		choose(s.Process.Restarts > 0, fmt.Sprintf(", %s (%d after a crash)", counted(s.Process.Restarts, "restart"), s.Process.Crashes), ""))
 	line("Reads", "%s, %s, %s", counted(s.Reads.Requests, "request"), size(s.Reads.Bytes), counted(s.Reads.Errors, "error"))
 
 	const row = "%-6s %-12s %19s %14s %8s %10s\n"
@@ -55,7 +56,7 @@ func statsScreen(s stats.Snapshot, before *stats.Snapshot) string {
 	line("Compression", "%s, ratio %s (%s stored as %s)", s.Compression.Codec, ratio(s.Compression.Ratio),
 		size(s.Compression.PlainBytes), size(s.Compression.StoredBytes))
 
-	if before != nil && s.UptimeSeconds > before.UptimeSeconds {
+	if before != nil && s.Process.Restarts == before.Process.Restarts && s.UptimeSeconds > before.UptimeSeconds {
 		b := *before
 		rate := func(now, then int64) int64 { return int64(float64(now-then)/(s.UptimeSeconds-b.UptimeSeconds) + 0.5) }
 		answers := s.Source.Answers - b.Source.Answers

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"os"
 	"slices"
 	"time"
 
@@ -34,13 +35,16 @@ func locateOne(ctx context.Context, path string) (target, error) {
 }
 
 func locate(ctx context.Context, table mounts.Table, path string) (target, error) {
+	if fd, ok := descriptorIn(path); ok {
+		return target{path, path, mounts.Mount{Point: path, Device: descriptorAlias(fd), Owner: os.Geteuid()}}, nil
+	}
 	ctx, cancel := context.WithTimeout(ctx, resolveWait)
 	defer cancel()
 	resolved, err := mounts.Resolve(ctx, path)
 	if err != nil {
 		return target{}, err
 	}
-	if m, _ := table.Holding(resolved); m.IsEmberfs() {
+	if m, _ := table.Holding(resolved); m.IsEmberfs() || control.Listens(m.Device) { // a helper may have given it another type
 		return target{path, resolved, m}, nil
 	}
 	name := path

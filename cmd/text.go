@@ -14,9 +14,11 @@ import (
 	"golang.org/x/term"
 )
 
+const complaintPrefix = "emberfs: "
+
 // complain prints an error as one line.
 func complain(w io.Writer, err error) {
-	fmt.Fprintln(w, "emberfs:", printable(strings.TrimSpace(err.Error())))
+	fmt.Fprintln(w, complaintPrefix+printable(strings.TrimSpace(err.Error())))
 }
 
 // printable escapes what a terminal would act on or could not show: control

@@ -41,6 +41,9 @@ func unmount(ctx context.Context, path string, force bool, stderr io.Writer) err
 	if err != nil {
 		return err
 	}
+	if _, ok := descriptorIn(path); ok {
+		return fmt.Errorf("%s is not the real mount point; unmount that, or stop emberfs with SIGTERM", path)
+	}
 	m := t.mount
 	if t.resolved != m.Point {
 		return fmt.Errorf("%s is inside the mount at %s; give that mount point", path, m.Point)

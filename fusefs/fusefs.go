@@ -186,6 +186,7 @@ func (m *Mount) Suspend(ctx context.Context) error {
 		}
 	}
 	m.fs.workers.suspend()
+	m.fs.scout.Close()
 	return nil
 }
 
@@ -195,7 +196,7 @@ func (fs *fileSystem) String() string { return "emberfs" }
 func (fs *fileSystem) status(path string, err error) fuse.Status {
 	var errno syscall.Errno
 	switch {
-	case errors.Is(err, context.Canceled):
+	case errors.Is(err, context.Canceled), fs.workers.suspended.Load(): // nobody will hear it
 		return fuse.EINTR
 	case errors.Is(err, backing.ErrChanged):
 		return fuse.Status(syscall.ESTALE)

@@ -1,5 +1,5 @@
 // Package stats defines the figures that a mount reports. The JSON names are
-// a public interface. Counters run from the start of the mount.
+// a public interface. Counters run from the start of the mount, or its last restart.
 package stats
 
 // A Snapshot is everything that a mount reports at one moment.
@@ -93,4 +93,8 @@ type Process struct {
 	PID        int   `json:"pid"`
 	Goroutines int   `json:"goroutines"`
 	Inodes     int64 `json:"inodes"` // that the kernel holds
+
+	SupervisorPID int   `json:"supervisor_pid"` // 0 without --supervise
+	Restarts      int64 `json:"restarts"`       // since the mount began, on request or after a crash
+	Crashes       int64 `json:"crashes"`        // of those
 }

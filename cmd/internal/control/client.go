@@ -19,6 +19,7 @@ const (
 	socketWait = 3 * time.Second  // a mount appears a moment before its socket
 	answerWait = 10 * time.Second // for a request that needs no I/O
 	batchPaths = 4096             // bounds the memory that a request takes in the mount
+	maxServers = 10               // that are asked the same
 )
 
 // A Client talks to the process that serves one mount.
@@ -46,16 +47,8 @@ func Find(ctx context.Context, m mounts.Mount) (*Client, error) {
 		return nil, err
 	}
 	for deadline := time.Now().Add(socketWait); ctx.Err() == nil; time.Sleep(20 * time.Millisecond) {
-		table, err := os.ReadFile("/proc/net/unix")
-		if err != nil {
-			return nil, fmt.Errorf("cannot list the sockets: %w; check that /proc is mounted", err)
-		}
-		for _, socket := range socketsOf(m.Device, string(table)) {
-			c := &Client{m, socket}
-			if conn, err := c.dial(); err == nil {
-				conn.Close()
-				return c, nil
-			}
+		if c, err := findNow(m); c != nil || err != nil {
+			return c, err
 		}
 		if m.Dead(ctx) {
 			return nil, fmt.Errorf("the process that served %s is gone; mount it again, or clear it with 'emberfs unmount'", m.Point)
@@ -67,13 +60,47 @@ func Find(ctx context.Context, m mounts.Mount) (*Client, error) {
 	return nil, ctx.Err()
 }
 
-// socketsOf picks the names for device from the text of /proc/net/unix.
-func socketsOf(device, table string) []string {
-	var names []string
+// findNow returns nil if nobody listens.
+func findNow(m mounts.Mount) (*Client, error) {
+	sockets, err := findSockets(m.Device)
+	var found *Client
+	for _, socket := range sockets {
+		c := &Client{m, socket}
+		conn, dialErr := c.dial()
+		if dialErr != nil {
+			continue
+		}
+		if conn.Close(); found != nil && !strings.Contains(m.Device, ":") {
+			return nil, fmt.Errorf("several mounts are served from %s; give the real mount point", m.Point)
+		}
+		found = c
+	}
+	return found, err
+}
+
+// Listens reports whether there is a socket for the mount on device.
+func Listens(device string) bool {
+	sockets, _ := findSockets(device)
+	return device != "" && len(sockets) > 0
+}
+
+func findSockets(device string) ([]string, error) {
+	table, err := os.ReadFile("/proc/net/unix")
+	if err != nil {
+		return nil, fmt.Errorf("cannot list the sockets: %w; check that /proc is mounted", err)
+	}
+	return socketsOf(device, string(table)), nil
+}
+
+// socketsOf picks the names for a device or an alias from the text of /proc/net/unix.
+func socketsOf(device, table string) (names []string) {
 	for line := range strings.Lines(table) {
 		fields := strings.Fields(line)
-		if len(fields) == 8 && strings.HasPrefix(fields[7], socketPrefix(device)) && !slices.Contains(names, fields[7]) {
-			names = append(names, fields[7])
+		if len(fields) != 8 || slices.Contains(names, fields[7]) {
+			continue
+		}
+		if name := fields[7]; strings.HasPrefix(name, socketPrefix(device)) || strings.HasPrefix(name, socketRoot) && strings.HasSuffix(name, "/"+device) {
+			names = append(names, name)
 		}
 	}
 	return names
@@ -84,15 +111,22 @@ func (c *Client) dial() (*net.UnixConn, error) {
 	if err != nil {
 		return nil, c.stopped()
 	}
-	if user, err := peerUser(conn); err != nil || user != c.mount.Owner {
+	if peer, err := peerOf(conn); err != nil || int(peer.Uid) != c.mount.Owner && !c.mount.ServedBy(int(peer.Pid)) {
 		conn.Close()
 		return nil, c.stopped() // and someone else has taken the name
 	}
 	return conn, nil
 }
 
+// A hungUp is the mount point of a server that has ended.
+type hungUp string
+
+func (h hungUp) Error() string {
+	return fmt.Sprintf("the mount at %s has stopped; mount it again", string(h))
+}
+
 func (c *Client) stopped() error {
-	return fmt.Errorf("the mount at %s has stopped; mount it again", c.mount.Point)
+	return hungUp(c.mount.Point)
 }
 
 // An exchange is one connection, on which a request has been sent.
@@ -133,7 +167,22 @@ func (e *exchange) receive(ctx context.Context) (reply, error) {
 }
 
 // call returns the last reply to req, and passes the ones before it to progress.
-func (c *Client) call(ctx context.Context, req request, progress func(Progress)) (reply, error) {
+// If the server ends meanwhile, it asks the next.
+func (c *Client) call(ctx context.Context, req request, progress func(Progress)) (r reply, err error) {
+	for range maxServers {
+		if r, err = c.callOnce(ctx, req, progress); !errors.Is(err, c.stopped()) {
+			break
+		}
+		// The socket may have been that of an earlier mount with the same device number.
+		table, _ := mounts.Read()
+		if next, _ := findNow(c.mount); next != nil && slices.Contains(table, c.mount) {
+			c = next
+		}
+	}
+	return r, err
+}
+
+func (c *Client) callOnce(ctx context.Context, req request, progress func(Progress)) (reply, error) {
 	e, err := c.begin(req)
 	if err != nil {
 		return reply{}, err
@@ -169,7 +218,7 @@ func (c *Client) Evict(ctx context.Context, paths []string) ([]Result, error) {
 func (c *Client) results(ctx context.Context, op operation, paths []string) ([]Result, error) {
 	var results []Result
 	for batch := range slices.Chunk(paths, batchPaths) {
-		r, err := c.call(ctx, request{op, batch}, nil)
+		r, err := c.call(ctx, request{Operation: op, Paths: batch}, nil)
 		if err != nil {
 			return nil, err
 		}
@@ -185,7 +234,7 @@ func (c *Client) Warm(ctx context.Context, paths []string, progress func(Progres
 	var failed error
 	for batch := range slices.Chunk(paths, batchPaths) {
 		before := totals
-		r, err := c.call(ctx, request{opWarm, batch}, func(p Progress) {
+		r, err := c.call(ctx, request{Operation: opWarm, Paths: batch}, func(p Progress) {
 			p.Files += before.Files
 			p.Bytes += before.Bytes
 			p.FetchedBytes += before.FetchedBytes
@@ -199,6 +248,15 @@ func (c *Client) Warm(ctx context.Context, paths []string, progress func(Progres
 		}
 	}
 	return failed
+}
+
+// Restart returns the version that serves the mount now. After a Failure it goes on as it was.
+func (c *Client) Restart(ctx context.Context, change Change) (version string, err error) {
+	r, err := c.callOnce(ctx, request{Operation: opRestart, Change: change}, nil)
+	if errors.Is(err, c.stopped()) {
+		err = fmt.Errorf("the server of %s ended, or was restarted by someone else, before it answered; see its log and 'emberfs stats'", c.mount.Point)
+	}
+	return r.Version, err
 }
 
 // Stop calls unmount and, if that reports that the last mount point is gone,

@@ -55,6 +55,8 @@ func (f fakeMount) Warm(ctx context.Context, paths []string, progress func(Progr
 	return err
 }
 
+func (fakeMount) Restart(context.Context, Change, *os.File) error { return errors.New("no restart") }
+
 type rig struct {
 	fakeMount
 	server  *Server
@@ -69,8 +71,11 @@ func newRig(t *testing.T) *rig {
 	listening := make(chan error)
 	go func() {
 		time.Sleep(30 * time.Millisecond) // the client comes first
-		var err error
-		r.server, err = Listen(m.Device, r.fakeMount, func() { close(r.stopped) })
+		socket, err := Listen(m.Device, "")
+		if err == nil {
+			r.server, err = Serve(socket, r.fakeMount, func() { close(r.stopped) })
+			socket.Close()
+		}
 		listening <- err
 	}()
 	var err error

@@ -6,6 +6,8 @@
 // /proc/net/unix, so it needs no access to the mount, and no file is left
 // behind by a crash. Anyone can bind or dial such a name, so each side checks
 // the other's user first, and the random part keeps the name from being taken.
+// A mount that a helper made adds "/fd-N", by which a client that cannot see
+// the mount finds it. The socket passes from each server to the next.
 //
 // A connection carries one request and its replies, in gob, which keeps file
 // names that are not UTF-8. Hanging up cancels the request.
@@ -17,6 +19,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/emberfs/emberfs/cmd/internal/handover"
 	"github.com/emberfs/emberfs/internal/stats"
 )
 
@@ -36,6 +39,12 @@ type Result struct {
 	Failure  string
 }
 
+// A Change is what a restart is asked for.
+type Change struct {
+	Binary   string // "" for the one installed
+	Settings map[string]handover.Setting
+}
+
 type operation string
 
 const (
@@ -47,11 +56,14 @@ const (
 	// between the client may send opStop.
 	opWatch operation = "watch"
 	opStop  operation = "stop"
+	// opRestart is answered by the next server, unless it is refused.
+	opRestart operation = "restart"
 )
 
 type request struct {
 	Operation operation
 	Paths     []string // relative to the mount's root
+	Change    Change
 }
 
 type reply struct {
@@ -60,25 +72,25 @@ type reply struct {
 	Pins     []string
 	Stats    stats.Snapshot
 	Results  []Result // one for each path
+	Version  string   // of the server after a restart
 }
 
-func socketPrefix(device string) string { return "@emberfs/" + device + "/" }
+const socketRoot = "@emberfs/"
+
+func socketPrefix(device string) string { return socketRoot + device + "/" }
 
 func mayControl(user, owner int) bool { return user == owner || user == 0 }
 
-// peerUser returns the user of the process at the other end.
-func peerUser(conn *net.UnixConn) (int, error) {
+// peerOf returns the process at the other end.
+func peerOf(conn *net.UnixConn) (*unix.Ucred, error) {
 	raw, err := conn.SyscallConn()
 	if err != nil {
-		return 0, err
+		return nil, err
 	}
 	var peer *unix.Ucred
 	var peerErr error
 	err = raw.Control(func(fd uintptr) { peer, peerErr = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
-	if err = errors.Join(err, peerErr); err != nil {
-		return 0, err
-	}
-	return int(peer.Uid), nil
+	return peer, errors.Join(err, peerErr)
 }
 
 func failure(err error) string {

@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/gob"
@@ -8,10 +9,12 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"strings"
 	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 
 	"github.com/emberfs/emberfs/internal/stats"
 )
@@ -29,6 +32,9 @@ type Handler interface {
 	Evict(ctx context.Context, path string) (Usage, error)
 	// Warm calls progress from one goroutine at a time.
 	Warm(ctx context.Context, paths []string, progress func(Progress)) error
+	// Restart returns nil once the mount is about to be handed over. Then the
+	// client is the handler's, for the next server to call AnswerRestart with.
+	Restart(ctx context.Context, change Change, client *os.File) error
 }
 
 // A Server answers the owner of a mount, and root.
@@ -47,16 +53,37 @@ type Server struct {
 	saveErr error // set before saved is closed
 }
 
-// Listen serves the mount on device. It calls onStop when a client asks the mount to end.
-func Listen(device string, handler Handler, onStop func()) (*Server, error) {
-	listener, err := net.ListenUnix("unix", &net.UnixAddr{Net: "unix", Name: socketPrefix(device) + rand.Text()})
-	if err != nil {
-		return nil, fmt.Errorf("cannot open the control socket: %w; allow this process to use Unix sockets", err)
+// Listen returns the socket of the mount on device. Clients that connect wait until someone serves it.
+func Listen(device, alias string) (*os.File, error) {
+	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err == nil {
+		socket := os.NewFile(uintptr(fd), "control")
+		name := strings.TrimSuffix(socketPrefix(device)+rand.Text()+"/"+alias, "/")
+		if err = cmp.Or(unix.Bind(fd, &unix.SockaddrUnix{Name: name}), unix.Listen(fd, unix.SOMAXCONN)); err == nil {
+			return socket, nil
+		}
+		socket.Close()
 	}
+	return nil, fmt.Errorf("cannot open the control socket: %w; allow this process to use Unix sockets", err)
+}
+
+// Serve answers on a socket, which stays the caller's. It calls onStop when a client asks the mount to end.
+func Serve(socket *os.File, handler Handler, onStop func()) (*Server, error) {
+	_ = unix.Listen(int(socket.Fd()), unix.SOMAXCONN) // makes this process the one that clients see
+	copied, err := net.FileListener(socket)
+	if err != nil {
+		return nil, fmt.Errorf("cannot use the control socket: %w", err)
+	}
+	listener := copied.(*net.UnixListener)
 	s := &Server{handler: handler, owner: os.Getuid(), listener: listener, onStop: onStop, saved: make(chan struct{})}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.working.Go(s.accept)
 	return s, nil
+}
+
+// Shut refuses further clients, whoever else holds the socket. The next mount may get the same device number.
+func Shut(socket *os.File) {
+	_ = unix.Shutdown(int(socket.Fd()), unix.SHUT_RD) // at worst they wait until the process has ended
 }
 
 // Shutdown cancels the requests under way, calls save once the handler is no
@@ -88,8 +115,8 @@ func (s *Server) accept() {
 }
 
 func (s *Server) admits(conn *net.UnixConn) bool {
-	user, err := peerUser(conn)
-	return err == nil && mayControl(user, s.owner)
+	peer, err := peerOf(conn)
+	return err == nil && mayControl(int(peer.Uid), s.owner)
 }
 
 func (s *Server) serve(conn *net.UnixConn) {
@@ -117,7 +144,27 @@ func (s *Server) serve(conn *net.UnixConn) {
 			cancel()
 		}
 	}
-	send(s.answer(ctx, req, send))
+	if req.Operation != opRestart {
+		send(s.answer(ctx, req, send))
+	} else if err := s.restart(ctx, req.Change, conn); err != nil {
+		send(reply{Failure: err.Error()})
+	}
+}
+
+func (s *Server) restart(ctx context.Context, change Change, conn *net.UnixConn) error {
+	client, err := conn.File()
+	if err == nil {
+		if err = s.handler.Restart(ctx, change, client); err != nil {
+			client.Close()
+		}
+	}
+	return err
+}
+
+// AnswerRestart tells a client how its restart went, and hangs up.
+func AnswerRestart(client *os.File, version, failure string) {
+	_ = gob.NewEncoder(client).Encode(reply{Version: version, Failure: failure}) // it may have left
+	client.Close()
 }
 
 func (s *Server) answer(ctx context.Context, req request, send func(reply)) reply {

@@ -39,9 +39,11 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		"mount_point": valid(s.MountPoint), "source": valid(s.Source.Name),
 		"ram_policy": s.RAM.Policy, "flash_policy": s.Flash.Policy, "compression": s.Compression.Codec,
 	}).gauge("info", "Describes the mount; always 1.", 1)
-	w.add("uptime_seconds", "Time since the mount started.", prometheus.GaugeValue, s.UptimeSeconds)
+	w.add("uptime_seconds", "Time since the mount started or restarted.", prometheus.GaugeValue, s.UptimeSeconds)
 	w.gauge("goroutines", "Goroutines in the process.", int64(s.Process.Goroutines))
 	w.gauge("inodes", "Inodes that the kernel holds.", s.Process.Inodes)
+	w.counter("restarts_total", "Restarts of the server, on request or after a crash.", s.Process.Restarts)
+	w.counter("crashes_total", "Restarts after a crash.", s.Process.Crashes)
 
 	w.counter("reads_total", "Reads that the kernel asked for.", s.Reads.Requests)
 	w.counter("read_bytes_total", "Bytes that the kernel asked for.", s.Reads.Bytes)

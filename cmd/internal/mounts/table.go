@@ -27,6 +27,9 @@ type Mount struct {
 	fsType     string
 }
 
+// Emberfs returns the Mount that emberfs has made on a device.
+func Emberfs(point, device string) Mount { return Mount{Point: point, Device: device, fsType: fsType} }
+
 // IsEmberfs reports whether emberfs made the mount.
 func (m Mount) IsEmberfs() bool { return m.fsType == fsType }
 

@@ -10,10 +10,10 @@ import (
 	"github.com/emberfs/emberfs/internal/budget"
 )
 
-// resident returns the memory of this process, or 0 without /proc.
-func resident() int64 {
+// resident returns the memory of a process, or 0 if there is none or no /proc.
+func resident(pid int) int64 {
 	var total, pages int64
-	statm, _ := os.ReadFile("/proc/self/statm")
+	statm, _ := os.ReadFile(fmt.Sprintf("/proc/%d/statm", pid))
 	_, _ = fmt.Sscan(string(statm), &total, &pages)
 	return pages * int64(os.Getpagesize())
 }

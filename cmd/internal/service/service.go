@@ -51,12 +51,30 @@ type Options struct {
 	SharedCache, SharedPassword string
 	SharedName                  string // stands for the source in block keys
 
+	Device, Memory    *os.File // as in fusefs.Options
+	Supervisor        int      // its process ID; 0 for none
+	Restarts, Crashes int64
+
 	Trace io.Writer // nil for none
 	Log   *slog.Logger
 
 	resident func() int64    // nil unless the process is the mount's alone
 	openFile disk.Opener     // where tests put in faults
 	clock    clockwork.Clock // of the pins' keeper; nil for the real one
+}
+
+func (o *Options) checkBlockSize() error {
+	if o.BlockSize < frame.Size || o.BlockSize > 4<<20 || o.BlockSize%disk.Page != 0 {
+		return errors.New("--block-size must be a multiple of 4KiB from 16KiB to 4MiB")
+	}
+	return nil
+}
+
+func (o *Options) flashOptions() flash.Options {
+	return flash.Options{
+		Dir: o.CacheDir, Size: o.FlashSize, SegmentSize: o.SegmentSize, MaxEntry: max(frame.RawSize(int(o.BlockSize)), meta.MaxStored),
+		Policy: o.FlashPolicy, Admission: o.Admission, Log: o.Log, Open: o.openFile, Budget: budget.New(o.RAMSize, o.FlashSize),
+	}
 }
 
 // A Service is a running mount.
@@ -80,7 +98,7 @@ type Service struct {
 // Start returns when the mount is ready. After an error nothing is left open or mounted.
 func Start(ctx context.Context, o Options) (*Service, error) {
 	tuneRuntime()
-	o.resident = resident
+	o.resident = func() int64 { return resident(os.Getpid()) + resident(o.Supervisor) }
 	s, err := open(ctx, o)
 	if err != nil {
 		return nil, err
@@ -88,6 +106,7 @@ func Start(ctx context.Context, o Options) (*Service, error) {
 	s.mount, err = fusefs.Start(ctx, fusefs.Options{
 		MountPoint: o.MountPoint, Name: o.SourceName, Source: o.Source, Tree: s.tree, Cache: s.cache,
 		AllowOther: o.AllowOther, UID: o.UID, GID: o.GID, FileMode: o.FileMode, DirMode: o.DirMode,
+		Device: o.Device, Memory: o.Memory,
 		MountOptions: o.MountOptions, Log: o.Log, Budget: s.budget, Flash: s.flash, Scheduler: s.guesses,
 	})
 	if err != nil {
@@ -115,8 +134,8 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 			s.abandon()
 		}
 	}()
-	if o.BlockSize < frame.Size || o.BlockSize > 4<<20 || o.BlockSize%disk.Page != 0 {
-		return nil, errors.New("--block-size must be a multiple of 4KiB from 16KiB to 4MiB")
+	if err := o.checkBlockSize(); err != nil {
+		return nil, err
 	}
 	codec, err := frame.ParseCodec(o.Compression)
 	if err != nil {
@@ -133,10 +152,7 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 	if o.FlashSize > 0 {
 		_, err = os.Lstat(o.CacheDir)
 		s.newCache = errors.Is(err, os.ErrNotExist)
-		s.flash, err = flash.Open(flash.Options{
-			Dir: o.CacheDir, Size: o.FlashSize, SegmentSize: o.SegmentSize, MaxEntry: max(frame.RawSize(int(o.BlockSize)), meta.MaxStored),
-			Policy: o.FlashPolicy, Admission: o.Admission, Log: o.Log, Open: o.openFile, Budget: s.budget,
-		})
+		s.flash, err = flash.Open(o.flashOptions())
 		if err != nil {
 			return nil, err
 		}
@@ -148,7 +164,7 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 		Changed: s.pins.changed,
 	})
 	s.closers = append(s.closers, func() error { s.tree.Close(); return nil })
-	if err := s.tree.Check(ctx); err != nil {
+	if err := s.checkSource(ctx); err != nil {
 		return nil, err
 	}
 	name := o.Source.Traits().ID
@@ -192,7 +208,10 @@ func (s *Service) Stats() stats.Snapshot {
 			Requests: h.Requests, Bytes: h.Bytes, Errors: h.Errors, SecondRequests: h.SecondRequests, Answers: h.Answers,
 			LatencySeconds: h.Latency.Seconds() / float64(max(h.Answers, 1)),
 		},
-		Process: stats.Process{PID: os.Getpid(), Goroutines: runtime.NumGoroutine(), Inodes: s.mount.Inodes()},
+		Process: stats.Process{
+			PID: os.Getpid(), Goroutines: runtime.NumGoroutine(), Inodes: s.mount.Inodes(),
+			SupervisorPID: s.opts.Supervisor, Restarts: s.opts.Restarts, Crashes: s.opts.Crashes,
+		},
 	}
 	s.cache.Stats(&snapshot)
 	return snapshot

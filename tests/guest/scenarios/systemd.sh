@@ -10,6 +10,18 @@ systemctl restart emberfs@test
 cmp mnt/file src/file
 same "$(figure source.bytes)" 0
 
+# Neither a reload nor the death of the server closes an open file.
+main=$(systemctl show -P MainPID emberfs@test)
+exec 3<mnt/file
+echo EMBERFS_RAM_SIZE=24MiB >>/etc/emberfs/test.conf
+systemctl reload emberfs@test
+kill -KILL "$(figure process.pid)"
+echo 1 >/proc/sys/vm/drop_caches
+cmp - src/file <&3
+exec 3<&-
+same "$(figure ram.capacity_bytes) $(figure process.restarts)" "$((24 << 20)) 2"
+same "$(systemctl show -P MainPID emberfs@test)" "$main"
+
 systemctl kill --signal KILL emberfs@test
 restarted() { [ "$(systemctl show -P NRestarts emberfs@test)" = 1 ] && systemctl -q is-active emberfs@test; }
 eventually restarted

@@ -1,0 +1,103 @@
+package handover
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// An Event is what a server tells its supervisor.
+type Event string
+
+// A server may be Ready many times, since it restarts in place.
+const (
+	Ready    Event = "ready"     // with the State to start the next server from, and the line that announces the mount
+	CaughtUp Event = "caught up" // it has answered the requests that it inherited
+	Ended    Event = "ended"     // on purpose, with its error if it has one
+)
+
+// A Report is one message on a Link.
+type Report struct {
+	Event   Event
+	Text    string
+	State   *State
+	LogJSON bool
+}
+
+// A Link is one end of the connection between a supervisor and a server. The
+// supervisor never writes: the end of its side, also by its death, says stop.
+type Link struct{ *os.File }
+
+const (
+	maxReport = 128 << 10
+	maxFiles  = 64
+)
+
+// NewLink returns both ends.
+func NewLink() (supervisor, server Link, err error) {
+	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return supervisor, server, err
+	}
+	return Link{os.NewFile(uintptr(pair[0]), "link")}, Link{os.NewFile(uintptr(pair[1]), "link")}, nil
+}
+
+// use keeps the descriptor open during a call, which it repeats after a signal.
+func (l Link) use(call func(fd int) error) error {
+	raw, err := l.SyscallConn()
+	if err != nil {
+		return err
+	}
+	closed := raw.Control(func(fd uintptr) {
+		for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+			err = call(int(fd))
+		}
+	})
+	return errors.Join(closed, err)
+}
+
+// Send does nothing on the zero Link, that of a server without a supervisor.
+func (l Link) Send(r Report) error {
+	if l.File == nil {
+		return nil
+	}
+	e := envelope{Report: r}
+	var rights []byte
+	if r.State != nil {
+		var descriptors []int
+		e.Roles = r.State.roles()
+		for _, role := range e.Roles {
+			descriptors = append(descriptors, int(r.State.files[role].Fd()))
+		}
+		rights = unix.UnixRights(descriptors...)
+	}
+	return l.use(func(fd int) error { return unix.Sendmsg(fd, e.encode(), rights, nil, unix.MSG_NOSIGNAL) })
+}
+
+// Receive returns io.EOF once the other side has ended. The files of a State are the caller's.
+func (l Link) Receive() (Report, error) {
+	data, rights := make([]byte, maxReport), make([]byte, unix.CmsgSpace(4*maxFiles))
+	var n, rightsLength int
+	err := l.use(func(fd int) (err error) {
+		n, rightsLength, _, _, err = unix.Recvmsg(fd, data, rights, unix.MSG_CMSG_CLOEXEC)
+		return err
+	})
+	if err != nil || n == 0 {
+		return Report{}, io.EOF
+	}
+	e, err := decode(bytes.NewReader(data[:n]))
+	if err == nil && e.Report.State != nil {
+		var descriptors []int
+		if messages, _ := unix.ParseSocketControlMessage(rights[:rightsLength]); len(messages) == 1 {
+			descriptors, _ = unix.ParseUnixRights(&messages[0]) // state counts them
+		}
+		_, err = e.state(descriptors)
+	}
+	return e.Report, err
+}
+
+// SayStop ends the supervisor's side. Reports still arrive.
+func (l Link) SayStop() { _ = l.use(func(fd int) error { return unix.Shutdown(fd, unix.SHUT_WR) }) }

@@ -1,0 +1,63 @@
+package service
+
+import (
+	"context"
+	"os"
+	"time"
+
+	"github.com/emberfs/emberfs/fusefs"
+	"github.com/emberfs/emberfs/internal/shared"
+)
+
+// checkWait is how long programs wait for the source when a mount is taken over.
+const checkWait = 250 * time.Millisecond
+
+// Rehearse returns what would keep Start from taking over a mount, as far as
+// that can be told while another service still has it and its cache.
+func Rehearse(o Options) error {
+	if err := fusefs.CheckMemory(o.Memory); err != nil {
+		return err
+	}
+	if err := o.checkBlockSize(); err != nil {
+		return err
+	}
+	if o.FlashSize > 0 {
+		if err := o.flashOptions().Validate(); err != nil {
+			return err
+		}
+	}
+	if o.SharedCache == "" {
+		return nil
+	}
+	tier, err := shared.Open(shared.Options{URL: o.SharedCache, Password: o.SharedPassword, Log: o.Log})
+	if err != nil {
+		return err
+	}
+	return tier.Close()
+}
+
+// checkSource refuses only a new mount. One that is taken over may serve what is cached, whatever the source says.
+func (s *Service) checkSource(ctx context.Context) error {
+	if s.opts.Memory == nil {
+		return s.tree.Check(ctx)
+	}
+	ctx, cancel := context.WithTimeout(ctx, checkWait)
+	defer cancel()
+	if err := s.tree.Check(ctx); err != nil && ctx.Err() == nil {
+		s.opts.Log.Warn("the source failed its check; the mount goes on", "error", err)
+	}
+	return nil
+}
+
+// Files returns what the next service needs for its Options.
+func (s *Service) Files() (device, memory *os.File) { return s.mount.Files() }
+
+// CaughtUp is closed once the requests that an earlier service left have been answered.
+func (s *Service) CaughtUp() <-chan struct{} { return s.mount.CaughtUp() }
+
+// HandOver is Close for a mount that the next service will take over. Programs wait from its middle on.
+func (s *Service) HandOver(ctx context.Context) error {
+	s.flash.Sync()
+	_ = s.mount.Suspend(ctx) // if ctx has ended, so has the mount
+	return s.Close()
+}
