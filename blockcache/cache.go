@@ -8,8 +8,7 @@
 // bounds the blocks on the move. Readers get a fetched block at once; only then
 // is it compressed and offered to the tiers.
 //
-// Locks are taken in this order: File.mu or Cache.evicting, staging.mu,
-// ramTier.mu, then any one of the rest.
+// Locks are taken in this order: File.mu, staging.mu, ramTier.mu, then any one of the rest.
 package blockcache
 
 import (
@@ -84,7 +83,6 @@ type Cache struct {
 	lastHead   atomic.Pointer[pattern.Head] // nil until a large file has been read from its start
 	troubled   atomic.Bool                  // the source is not answering
 	fromFlash  atomic.Int64                 // bytes that flights have loaded from there
-	evicting   sync.RWMutex                 // keeps a repacked block from undoing an Evict
 	ctx        context.Context              // of all fetches, so that no reader can cancel another's
 	cancel     context.CancelFunc
 	goroutines sync.WaitGroup

@@ -190,7 +190,6 @@ func TestSlowFailureIsNotWaitedForTwice(t *testing.T) {
 func TestEvictCatchesABlockOnItsWay(t *testing.T) {
 	r := newRig(t, 8*mib, 64*mib)
 	f, resume := r.put("f", sourcetest.Noise(1, blockSize)), r.hang("f")
-	r.opts.Scheduler.Earn(blockSize, false)
 	f.Prefetch()
 	r.awaitReads(1)
 	f.Evict()

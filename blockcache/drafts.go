@@ -1,16 +1,13 @@
 package blockcache
 
 import (
-	"encoding/binary"
 	"errors"
 	"sync"
 
 	"github.com/emberfs/emberfs/blockcache/internal/pattern"
 	"github.com/emberfs/emberfs/flash"
-	"github.com/emberfs/emberfs/internal/digest"
 	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/internal/frame"
-	"github.com/emberfs/emberfs/policy"
 )
 
 // A draft is a block that was kept in a hurry, and is to be compressed properly later.
@@ -80,6 +77,14 @@ func (d *drafts) take(kind draftKind, n int) (blocks []frame.Block) {
 	return blocks
 }
 
+// takeDrafts leaves them for later while flash could not take them back.
+func (c *Cache) takeDrafts(kind draftKind, n int) []frame.Block {
+	if !c.opts.Flash.Stats().Healthy {
+		return nil
+	}
+	return c.drafts.take(kind, n)
+}
+
 // finishDrafts repacks drafts whenever the codec is keeping up.
 func (c *Cache) finishDrafts() {
 	c.loadDrafts()
@@ -88,8 +93,8 @@ func (c *Cache) finishDrafts() {
 	for n := max(pattern.MaxRange/c.opts.BlockSize, 1); c.ctx.Err() == nil; {
 		var blocks []frame.Block
 		if !c.hurried() {
-			blocks = c.drafts.take(raw, n)
-			blocks = append(blocks, c.drafts.take(rough, n-len(blocks))...)
+			blocks = c.takeDrafts(raw, n)
+			blocks = append(blocks, c.takeDrafts(rough, n-len(blocks))...)
 		}
 		if len(blocks) == 0 {
 			select {
@@ -130,17 +135,11 @@ func (c *Cache) repack(blocks []frame.Block, packer *frame.Packer) {
 		form.release()
 	}
 
-	c.evicting.RLock()
-	defer c.evicting.RUnlock()
-	var entries []flash.Entry
-	for _, form := range forms {
+	entries := make([]flash.Entry, len(forms))
+	for i, form := range forms {
 		defer form.release()
-		if c.isOnFlash(form.Block) {
-			entries = append(entries, flash.Entry{Key: form.Key, Parts: form.parts()})
-		}
-		if c.ram.remove(form.Key) {
-			c.ram.offer(form, true)
-		}
+		entries[i] = flash.Entry{Key: form.Key, Parts: form.parts(), Repacked: true}
+		c.ram.replace(form)
 	}
 	c.opts.Flash.PutRun(entries)
 }
@@ -168,50 +167,4 @@ func (c *Cache) reread(b frame.Block, plain []byte) *content {
 		return nil
 	}
 	return form
-}
-
-// A clean stop leaves the drafts as an entry on flash, for the next start to
-// go on with. Format 1, whose number is in the key, is a raw block of:
-//
-//	| key 2×u64 | length u32 | count u32 | kind u8 | ... | zeros up to savedDrafts |
-const (
-	savedDrafts = 64 << 10
-	savedRun    = 25
-)
-
-func (c *Cache) draftsBlock() frame.Block {
-	return frame.Block{Key: digest.Of("drafts 1", c.opts.Name), Length: savedDrafts}
-}
-
-func (c *Cache) saveDrafts() {
-	le := binary.LittleEndian
-	var b []byte
-	for kind, runs := range c.drafts.runs {
-		for _, r := range runs[:min(len(runs), (savedDrafts-len(b))/savedRun)] {
-			b = le.AppendUint64(le.AppendUint64(b, r.Key.Hi), r.Key.Lo)
-			b = append(le.AppendUint32(le.AppendUint32(b, uint32(r.Length)), uint32(r.count)), byte(kind))
-		}
-	}
-	if block := c.draftsBlock(); len(b) > 0 {
-		c.opts.Flash.Put(block.Key, block.Raw(append(b, make([]byte, savedDrafts-len(b))...))...)
-	}
-}
-
-func (c *Cache) loadDrafts() {
-	block := c.draftsBlock()
-	if c.opts.Codec == frame.None || !c.isOnFlash(block) {
-		return
-	}
-	le, b := binary.LittleEndian, make([]byte, savedDrafts)
-	form := c.reread(block, b)
-	if c.opts.Flash.Remove(block.Key); form == nil {
-		return
-	}
-	for form.release(); len(b) >= savedRun; b = b[savedRun:] {
-		key := policy.Key{Hi: le.Uint64(b), Lo: le.Uint64(b[8:])}
-		r, kind := draftRun{frame.Block{Key: key, Length: int(le.Uint32(b[16:]))}, int(le.Uint32(b[20:]))}, draftKind(b[24])
-		if (kind == raw || kind == rough) && r.count > 0 && r.Length > 0 && r.Length <= c.opts.BlockSize {
-			c.drafts.addRun(r, kind)
-		}
-	}
 }

@@ -12,11 +12,11 @@ import (
 type purpose uint8
 
 const (
-	forReader    purpose = iota
-	forWarming           // to flash
-	forPromotion         // from flash to RAM
-	forSoon              // a guess that waits in memory for its reader
-	forLater             // a guess that need not, once it is on flash
+	forReader  purpose = iota
+	forWarming         // to flash
+	forMemory          // from flash for RAM, or at a caller's word
+	forSoon            // a guess that waits in memory for its reader
+	forLater           // a guess that need not, once it is on flash
 )
 
 func (p purpose) isGuess() bool { return p >= forSoon }

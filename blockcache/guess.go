@@ -10,6 +10,9 @@ import (
 // share, without anyone counting the streams.
 const shareOfRoom = 16
 
+// largeFile is the size above which reading a file's head says anything about the next one's.
+const largeFile = 1 << 20
+
 // expect tells the file's detectors of a located read, and starts what they
 // foresee. It reports whether they heard.
 func (f *File) expect(pieces []piece, offset, n int64) (_ pattern.Ticket, heard bool) {
@@ -35,7 +38,7 @@ func (f *File) expect(pieces []piece, offset, n int64) (_ pattern.Ticket, heard 
 		limits.Reach = min(limits.Reach, bandwidth) // a second's worth
 	}
 	head := pattern.Head{}
-	if last := c.lastHead.Load(); last != nil {
+	if last := c.lastHead.Load(); last != nil && f.size > largeFile {
 		head = *last
 	}
 	return f.pattern.Ask(read, head, limits, (*fetcher)(f)), true
@@ -59,7 +62,7 @@ func (f *File) deliver(ticket pattern.Ticket, pieces []piece, n, fresh int64) {
 	}
 	head, fromStart := f.pattern.Delivered(ticket, n, fresh)
 	f.mu.Unlock()
-	if fromStart && fresh > 0 && f.size > pattern.MaxRange {
+	if fromStart && fresh > 0 && f.size > largeFile {
 		f.cache.lastHead.Store(new(head))
 	}
 }
@@ -113,15 +116,18 @@ func (f *File) loadAhead(first, end int64, fromFlash bool, why purpose, kind gue
 	if len(loads) == 0 {
 		return true
 	}
-	if !c.hasRoom(f, loads, why) || !fromFlash && !c.opts.Scheduler.Grant(kind, bytes, len(f.requests(loads))) {
+	if !c.hasRoom(f, loads, why) || !fromFlash && why.isGuess() && !c.opts.Scheduler.Grant(kind, bytes, len(f.requests(loads))) {
 		return false
 	}
 	c.launch(f, loads, why)
 	return true
 }
 
-// Prefetch starts loading the whole of a small file, if there is room and credit for that.
-func (f *File) Prefetch() { f.Guess(0, guess.Kind{Unopened: true}) }
+// Prefetch starts loading the whole of a small file, if there is room for that. It is no guess, and needs no credit.
+func (f *File) Prefetch() {
+	end := f.blocksIn(f.size)
+	_ = f.loadAhead(0, end, false, forMemory, guess.Kind{}) && f.loadAhead(0, end, true, forMemory, guess.Kind{})
+}
 
 // Guess starts loading a file that no program has opened, from an offset on, as
 // far as there is room and credit. It returns how far that is. Unless in bulk,

@@ -14,10 +14,8 @@ func (c *Cache) keepLater(run []*flight) {
 }
 
 func (c *Cache) keep(run []*flight) {
-	arrived := c.opts.Clock.Now()
-	quick := <-c.packing.keepers
-	defer func() { c.packing.keepers <- quick }()
-	c.pack(run, quick, arrived)
+	keeper := c.pack(run)
+	defer func() { c.packing.keepers <- keeper }()
 	for _, f := range run {
 		if c.opts.Shared != nil && !f.content.stored { // a stored form came from there
 			c.opts.Shared.Store(f.Key, f.form.parts())

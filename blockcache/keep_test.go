@@ -32,7 +32,7 @@ func TestGuessesDisplaceNothingUntilTheyAreRead(t *testing.T) {
 	r.scan(used, 0, len(used.data), mib)
 	before := r.settle()
 
-	guessed.Prefetch()
+	guessed.Guess(0, guess.Kind{})
 	r.land()
 	if ram, flash := r.cached(guessed); ram > 0 || flash > mib || r.source.Counts().Bytes != 28*mib {
 		t.Errorf("%d bytes of the guess in RAM and %d on flash, with %d fetched in all", ram, flash, r.source.Counts().Bytes)
@@ -136,6 +136,21 @@ func TestABusyCodecHoldsUpNoReaderAndTheCacheEndsUpAsCompact(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestRepackingOnAFullDiskLosesNoBlock(t *testing.T) {
+	r := newRig(t, 0, 256*mib)
+	f := r.put("f", sourcetest.Text(1, 4*mib))
+	r.withoutFinishers(func() { r.scan(f, 0, len(f.data), mib) })
+	r.settle()
+	r.disk.Set(disktest.Full)
+	r.opts.Flash.Put(policy.Key{}, []byte("lost"))
+	r.opts.Flash.Sync()
+	r.repack(r.drafts.take(raw, 16), &frame.Packer{Codec: frame.S2})
+	if _, flash := r.cached(f); flash != 4*mib {
+		t.Errorf("%d bytes are left on flash", flash)
+	}
+	r.disk.Set(disktest.Healthy)
 }
 
 func TestSavedDraftsKeepTheirFormat(t *testing.T) {

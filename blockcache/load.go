@@ -2,6 +2,7 @@ package blockcache
 
 import (
 	"errors"
+	"slices"
 	"sync"
 
 	"github.com/emberfs/emberfs/backing"
@@ -69,7 +70,7 @@ func (c *Cache) launch(file *File, loads []load, why purpose) {
 	}
 }
 
-// loadFromFlash goes on to the source for the blocks on which flash lets it down.
+// loadFromFlash goes on to the source for the blocks on which flash lets a reader down.
 func (c *Cache) loadFromFlash(run []*flight, loads []load) {
 	keys, contents, buffers := make([]policy.Key, len(run)), make([]*content, len(run)), make([][]byte, len(run))
 	for i, f := range run {
@@ -102,7 +103,23 @@ func (c *Cache) loadFromFlash(run []*flight, loads []load) {
 		arrivals = append(arrivals, f)
 	}
 	c.offer(arrivals)
-	inRuns(lost, c.loadRemote)
+	inRuns(c.awaitedOf(lost), c.loadRemote)
+}
+
+// awaitedOf ends those of some flights that nobody waits for, and returns the rest.
+func (c *Cache) awaitedOf(flights []*flight) []*flight {
+	if len(flights) == 0 {
+		return nil
+	}
+	c.staging.mu.Lock()
+	defer c.staging.unlock()
+	return slices.DeleteFunc(flights, func(f *flight) bool {
+		alone := f.holds == 1
+		if alone {
+			c.staging.fail(f, errFramesUnread)
+		}
+		return alone
+	})
 }
 
 // inRuns loads each row of consecutive blocks among some flights of one run, all at once.
@@ -195,11 +212,7 @@ func (c *Cache) arrived(f *flight, content *content, origin tier) {
 func (c *Cache) fail(flights []*flight, err error) {
 	c.staging.mu.Lock()
 	for _, f := range flights {
-		f.err = err
-		c.staging.hide(f)
-		close(f.ready)
-		close(f.settled)
-		c.staging.release(f)
+		c.staging.fail(f, err)
 	}
 	c.staging.unlock()
 	if c.opts.Shared != nil {

@@ -91,8 +91,6 @@ func (f *File) Cached(ctx context.Context) (ram, flash int64, err error) {
 // Evict drops the file from this machine's tiers, blocks still on their way there included.
 func (f *File) Evict() {
 	c := f.cache
-	c.evicting.Lock()
-	defer c.evicting.Unlock()
 	for index := range f.blocksIn(f.size) {
 		key := f.block(index).Key
 		c.staging.mu.Lock()

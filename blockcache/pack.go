@@ -46,11 +46,8 @@ func (c *Cache) hurried() bool { return c.opts.Clock.Now().Before(*c.packing.hur
 
 // finisher returns a packer of the mount's codec for a run that arrived at some
 // time, or nil if that would hold up readers.
-func (c *Cache) finisher(run []*flight, arrived time.Time) *frame.Packer {
+func (c *Cache) finisher(arrived time.Time) *frame.Packer {
 	p := &c.packing
-	if run[0].purpose == forWarming || c.trace != nil { // no reader waits, or the trace needs true sizes
-		return <-p.finishers
-	}
 	if c.hurried() {
 		return nil
 	}
@@ -77,33 +74,42 @@ func (c *Cache) roomy() bool {
 	return c.opts.Flash.Free() > c.opts.Flash.Stats().CapacityBytes/2
 }
 
-// pack gives each flight its form.
-func (c *Cache) pack(run []*flight, quick *frame.Packer, arrived time.Time) {
-	packer, kind := (*frame.Packer)(nil), finished
-	if c.opts.Codec != frame.None && !run[0].content.stored {
-		if packer = c.finisher(run, arrived); packer != nil {
-			defer func() { c.packing.finishers <- packer }()
-		}
+// pack gives each flight its form. It returns the keeper that it took, which the caller puts back.
+func (c *Cache) pack(run []*flight) (keeper *frame.Packer) {
+	arrived, p := c.opts.Clock.Now(), &c.packing
+	packs := c.opts.Codec != frame.None && !run[0].content.stored // a stored form is from the shared tier
+	patient := run[0].purpose == forWarming || c.trace != nil     // no reader waits, or the trace needs true sizes
+
+	var finisher *frame.Packer
+	if packs && patient && c.opts.Codec != frame.S2 {
+		finisher = <-p.finishers // first, or those who wait for it would hold all the keepers
 	}
-	use := packer
-	switch {
-	case c.opts.Codec == frame.None || run[0].content.stored:
-	case !c.roomy():
-		// Raw drafts must make way faster than new blocks come, or they would push those out.
-		if c.repack(c.drafts.take(raw, len(run)), quick); packer == nil {
-			use, kind = quick, c.kindAfter(quick)
+	keeper = <-p.keepers
+	if packs && !patient {
+		finisher = c.finisher(arrived)
+	}
+	packer, kind := finisher, finished
+	if packs {
+		roomy := c.roomy()
+		if !roomy { // raw drafts must make way faster than new blocks come, or they would push those out
+			c.repack(c.takeDrafts(raw, len(run)), keeper)
 		}
-	case packer != nil:
-	case c.opts.Shared == nil && !c.drafts.full(): // the shared tier never gets a block again
-		use, kind = quick, raw
-	default:
-		use, kind = quick, c.kindAfter(quick)
+		if finisher == nil {
+			packer, kind = keeper, c.kindAfter(keeper)
+			if roomy && !patient && c.opts.Shared == nil && !c.drafts.full() { // the shared tier never gets a block again
+				kind = raw
+			}
+		}
 	}
 	for _, f := range run {
-		if f.form, f.draft = c.formOf(f, use, kind); f.draft == finished {
+		if f.form, f.draft = c.formOf(f, packer, kind); f.draft == finished {
 			c.countPacked(f.form)
 		}
 	}
+	if finisher != nil {
+		p.finishers <- finisher
+	}
+	return keeper
 }
 
 func (c *Cache) kindAfter(p *frame.Packer) draftKind {

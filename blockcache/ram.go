@@ -117,12 +117,13 @@ func (t *ramTier) offer(c *content, displace bool) bool {
 	if t.has(c.Key) {
 		return true
 	}
-	size := c.buffer.Cost() + residentOverhead
-	if !displace && t.policy.Used()+size > t.capacity {
-		return false
-	}
+	return (displace || t.policy.Used()+c.buffer.Cost()+residentOverhead <= t.capacity) && t.admit(c)
+}
+
+// admit asks the policy. The caller holds mu.
+func (t *ramTier) admit(c *content) bool {
 	t.tell()
-	entry := t.policy.Put(c.Key, size)
+	entry := t.policy.Put(c.Key, c.buffer.Cost()+residentOverhead)
 	if entry != nil {
 		t.add(entry, c.retain())
 	}
@@ -164,15 +165,22 @@ func (t *ramTier) drop(key policy.Key) *resident {
 	return r
 }
 
-// remove reports whether the block was there.
-func (t *ramTier) remove(key policy.Key) bool {
+func (t *ramTier) remove(key policy.Key) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	r := t.drop(key)
-	if r != nil {
+	if r := t.drop(key); r != nil {
 		t.policy.Remove(r.entry)
 	}
-	return r != nil
+}
+
+// replace offers a block's new form in place of the old, if that is there.
+func (t *ramTier) replace(c *content) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if r := t.drop(c.Key); r != nil {
+		t.policy.Remove(r.entry)
+		t.admit(c)
+	}
 }
 
 func (t *ramTier) resize(capacity int64) {

@@ -13,7 +13,7 @@ import (
 type Reply struct {
 	Slices [][]byte
 	Size   int
-	// Halfway is true of the one read with which half of the File has come from the source and been read.
+	// Halfway is true of the read with which half of the File has come from the source and been read, and again each time that as much as all of it has.
 	Halfway bool
 	reading *reading
 }
@@ -87,11 +87,9 @@ func (f *File) Read(ctx context.Context, dest []byte, offset int64) (Reply, erro
 		}
 		return Reply{}, err
 	}
-	halfway := fresh > 0 && crosses(f.fresh.Add(fresh), fresh, (f.size+1)/2)
+	halfway := fresh > 0 && (f.fresh.Add(fresh)+f.size/2)%f.size < fresh
 	return Reply{r.slices, len(dest), halfway, r}, nil
 }
-
-func crosses(total, step, mark int64) bool { return total-step < mark && mark <= total }
 
 func (f *File) split(pieces []piece, dest []byte, offset int64) []piece {
 	for len(dest) > 0 {

@@ -249,6 +249,15 @@ func (s *staging) enqueue(f *flight, q *queue) {
 	}
 }
 
+// fail ends the loader's hold on a flight that has no block.
+func (s *staging) fail(f *flight, err error) {
+	f.err = err
+	s.hide(f)
+	close(f.ready)
+	close(f.settled)
+	s.release(f)
+}
+
 // hide keeps new readers from finding a flight.
 func (s *staging) hide(f *flight) {
 	if s.flights[f.Key] == f {

@@ -80,7 +80,7 @@ func (u uses) totals() (used, served [tierCount]int64) {
 
 // noteLoad notes that the next read of a block owes its bytes to a lower tier, wherever it finds them.
 func (c *Cache) noteLoad(f *flight, origin tier) {
-	if f.purpose == forWarming || f.purpose == forPromotion {
+	if f.purpose == forWarming || f.purpose == forMemory && origin == onFlash {
 		return
 	}
 	if origin == remote && f.purpose.isGuess() {
@@ -139,7 +139,7 @@ func (c *Cache) notePiece(f *File, p *piece) (origin tier) {
 	s.mu.Unlock()
 
 	if promote && c.opts.RAMSize > 0 {
-		f.loadAhead(p.index, p.index+1, true, forPromotion, guess.Kind{})
+		f.loadAhead(p.index, p.index+1, true, forMemory, guess.Kind{})
 	}
 	if !isNew {
 		return origin

@@ -20,7 +20,10 @@ func (s *Store) Admit(key policy.Key, size int) bool {
 type Entry struct {
 	Key   policy.Key
 	Parts [][]byte
-	Kept  bool // set by PutRun
+	// Repacked says that it means the same as the entry with its key. It is put
+	// only in place of that, which stays if there is no room for this.
+	Repacked bool
+	Kept     bool // set by PutRun
 }
 
 func (e *Entry) size() (n int) {
@@ -65,6 +68,12 @@ func (s *Store) place(run []Entry, c *copying) []Entry {
 			return run[i:]
 		}
 		e.Kept = size > 0 && size <= s.opts.MaxEntry && s.awaitRoom(size)
+		if e.Repacked {
+			if _, there := s.queue.Find(e.Key); !there || !e.Kept {
+				e.Kept = false
+				continue
+			}
+		}
 		if !e.Kept {
 			s.remove(e.Key)
 			s.counts.DroppedWrites++

@@ -23,7 +23,7 @@ const (
 	// multiple is the credit that a read earns, in its own bytes and requests.
 	// With the read itself and second requests, a program costs under ten times what it reads.
 	multiple = 8
-	// Lapse is the pause in reading after which credit is gone, so that no job spends another's.
+	// Lapse is the pause in reading after which credit is gone, so that a job does not spend an earlier one's.
 	Lapse = 10 * time.Second
 	// firstListings may be guessed without credit, as a job begins with names.
 	firstListings = 64
@@ -116,12 +116,23 @@ func (s *Scheduler) Grant(k Kind, bytes int64, requests int) bool {
 func (s *Scheduler) GrantListing() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.lapse()
-	if s.opts.Mode == Off || s.spent.listings >= firstListings+multiple*s.read.listings {
-		return false
+	granted := s.mayList()
+	if granted {
+		s.spent.listings++
 	}
-	s.spent.listings++
-	return true
+	return granted
+}
+
+// MayList reports whether GrantListing would now say yes.
+func (s *Scheduler) MayList() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.mayList()
+}
+
+func (s *Scheduler) mayList() bool {
+	s.lapse()
+	return s.opts.Mode != Off && s.spent.listings < firstListings+multiple*s.read.listings
 }
 
 // lapse ends the credit after a pause. The caller holds mu.

@@ -78,7 +78,7 @@ func (f *File) Ask(r Read, head Head, limits Limits, to Fetcher) Ticket {
 	if isNew {
 		f.stride.detect(&f.history, f.block)
 		f.stride.guess(f, limits.Reach, to)
-		f.sweep.jumped(f, r.Offset)
+		f.sweep.jumped(f, r.Offset, limits.Room)
 	}
 	f.sweep.guess(f, r, limits, to)
 	return Ticket{slot, s.run}

@@ -201,6 +201,33 @@ func TestSweepWithoutFlashStaysWithinReach(t *testing.T) {
 	}
 }
 
+func TestStreamIsFollowedAfterASweepWhoseBlocksAreGone(t *testing.T) {
+	r := newReader(t, 256*mib)
+	for _, at := range []int64{10, 0, 30, 20, 50, 40} {
+		r.scan(at*mib, 10*mib, mib)
+	}
+	if len(r.fetched) != 256*mib/block {
+		t.Fatalf("only %d blocks were swept", len(r.fetched))
+	}
+	clear(r.fetched)
+	r.waits, r.head = 0, Head{}
+	if r.scan(0, r.size, mib); r.waits > 4 {
+		t.Errorf("%d waits", r.waits)
+	}
+}
+
+func TestEndlessRandomReadsOfWhatDoesNotFitAreNotSwept(t *testing.T) {
+	r, random := newReader(t, 4096*mib), rand.New(rand.NewPCG(1, 1))
+	r.limits.Room = 0
+	for range 10_000 {
+		clear(r.fetched)
+		r.scan(random.Int64N(r.size), 512*kib, mib)
+	}
+	if r.guessed > 10_000*512*kib/20 {
+		t.Errorf("%d bytes guessed", r.guessed)
+	}
+}
+
 // Fetch checks each guess.
 func TestAnyReadsGiveGuessesWithinTheFile(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {

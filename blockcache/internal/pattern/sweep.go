@@ -14,27 +14,38 @@ const (
 type sweep struct {
 	fresh    int64 // bytes read that came from the source
 	furthest int64 // of the starts of runs
-	returns  int64 // runs that began far before that
+	runs     int64
+	returns  int64 // of those, that began far before that
 
 	on          bool
 	from, ahead int64 // the block at which it began, and how many it has passed on since
 }
 
-// jumped is told of each new run.
-func (s *sweep) jumped(f *File, offset int64) {
+// jumped is told of each new run. What flash has no room for must be read soon
+// after it is fetched, so then only the reader's latest ways count.
+func (s *sweep) jumped(f *File, offset, room int64) {
 	if s.furthest = max(s.furthest, offset); offset < s.furthest-f.size/8 {
 		s.returns++
 	}
-	switch {
-	case s.fresh < minSweep:
-	case fillsGaps(&f.history):
-		s.on = true
-	case f.stride.period != 0: // it leaves the same gaps again and again
-	case s.fresh >= f.size/2:
-		s.on = true
-	case s.returns >= f.history.count/3+2: // it is all over the file, where a table is read from front to back
-		s.on = s.on || s.fresh >= f.size/4 || s.fresh >= f.size/8 && s.fresh >= longRun*f.history.count
+	s.runs++
+	if s.fresh < minSweep {
+		return
 	}
+	fits := room >= f.size-max(min(s.fresh, f.size/2), s.ahead*f.block)
+	s.on = fits && (s.on || s.covers(f)) || fillsGaps(&f.history)
+}
+
+// covers reports whether so much of the file has been read that the rest will probably be.
+func (s *sweep) covers(f *File) bool {
+	switch {
+	case f.stride.period != 0: // it leaves the same gaps again and again
+		return false
+	case s.returns < s.runs/3+2: // it goes from front to back, as through a table
+		return s.fresh >= f.size/2
+	case s.fresh >= longRun*s.runs:
+		return s.fresh >= f.size/8
+	}
+	return s.fresh >= f.size/4
 }
 
 // fillsGaps reports whether the last few runs have, between them and out of
@@ -58,10 +69,15 @@ func (s *sweep) guess(f *File, r Read, limits Limits, to Fetcher) {
 	}
 	blocks, at := f.blocksIn(f.size), r.Offset/f.block
 	behind := (at - s.from + blocks) % blocks // the reader's place in the sweep
-	if behind >= s.ahead {
-		if behind = 0; r.Missed || s.ahead == 0 {
-			s.from, s.ahead = at, 0
-		}
+	switch {
+	case r.Missed && behind+f.blocksIn(r.Length) < s.ahead: // what it fetched is gone
+		*s = sweep{}
+		return
+	case behind < s.ahead:
+	case r.Missed || s.ahead == 0:
+		s.from, s.ahead, behind = at, 0, 0
+	default:
+		behind = 0
 	}
 	// What flash has no room for has to wait in memory, so it must be read soon.
 	goal := min(behind+(limits.Room+limits.Reach/2)/f.block, blocks)

@@ -11,6 +11,8 @@ const (
 	// A data set is being read once so many of its files have been, and one in minShare of them.
 	minSamples = 200
 	minShare   = 100
+	// inOrder is a row of files with ascending names that is no accident.
+	inOrder = 8
 	// ahead is the most that is fetched of it for each byte read.
 	ahead = 7
 	// crowded is the mean of reads in a folder's parts from which a part with hardly any is no accident.
@@ -29,6 +31,8 @@ type dataSet struct {
 	samples    int64
 	read       int64 // bytes
 	moved      bool
+	last       string // path
+	ascending  int    // paths in a row
 
 	route        *route // nil until the survey begins
 	surveyed     bool
@@ -51,6 +55,12 @@ func newDataSet(w world, limit int) *dataSet {
 func (d *dataSet) fetching() bool { return d.surveyed }
 
 func (d *dataSet) noteRead(f file) {
+	if d.ascending++; f.path < d.last {
+		d.ascending = 0
+	}
+	if d.last = f.path; d.ascending > inOrder {
+		return
+	}
 	d.samples, d.read, d.moved = d.samples+1, d.read+f.size(), true
 	if kind := extension(f.path); len(d.extensions) < minSamples || d.extensions[kind] > 0 {
 		d.extensions[kind]++

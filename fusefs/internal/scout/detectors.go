@@ -19,6 +19,8 @@ type world interface {
 	isListed(folder string) bool
 	// list has the page after previous, or nil, handed to then at a later time. It reports whether it will.
 	list(folder string, previous *meta.Page, then func(*meta.Page)) bool
+	// mayList reports whether there is credit for a listing. Without, a nil page may only have been refused.
+	mayList() bool
 	// fetch offers a file from an offset on as a guess, and returns how far it was taken.
 	fetch(f file, offset int64, bulk bool) int64
 	uncached(f file) int64

@@ -57,19 +57,17 @@ func (r *route) visit(folder string, e meta.Entry) bool {
 // pause suspends the traversal until the next peek.
 func (r *route) pause() bool { return r.yield(file{}) }
 
-// page returns the page after previous, or nil if it cannot be had.
+// page returns the page after previous, or nil if that has failed. It waits for credit if it must.
 func (r *route) page(folder string, previous *meta.Page) (page *meta.Page, going bool) {
-	arrived := false
-	for !r.world.list(folder, previous, func(p *meta.Page) {
-		if page, arrived = p, true; !r.ended {
-			r.resume()
-		}
-	}) {
-		if !r.pause() {
-			return nil, false
-		}
-	}
+	asked, arrived := false, false
 	for !arrived {
+		asked = asked || r.world.list(folder, previous, func(p *meta.Page) {
+			if asked = false; p != nil || r.world.mayList() {
+				if page, arrived = p, true; !r.ended {
+					r.resume()
+				}
+			}
+		})
 		if !r.pause() {
 			return nil, false
 		}

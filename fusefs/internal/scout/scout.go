@@ -139,6 +139,8 @@ func (m mount) place(folder, name string) (*meta.Page, int) { return m.opts.Tree
 
 func (m mount) isListed(folder string) bool { return m.opts.Tree.IsListed(folder) }
 
+func (m mount) mayList() bool { return m.opts.Scheduler.MayList() }
+
 func (m mount) list(folder string, previous *meta.Page, then func(*meta.Page)) bool {
 	if m.listing >= cap(m.listings) {
 		return false

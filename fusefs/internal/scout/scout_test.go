@@ -26,6 +26,7 @@ type program struct {
 	later     []func()
 
 	free          int64
+	credit        int // for listings
 	waits         int
 	files, listed map[string]bool // that have been asked of the source
 	announced     []string
@@ -37,7 +38,7 @@ func newProgram(t *testing.T, paths []string) *program {
 	for _, path := range paths {
 		source.Put(path, make([]byte, fileSize))
 	}
-	p := &program{t: t, free: 1 << 30, files: map[string]bool{}, listed: map[string]bool{}}
+	p := &program{t: t, free: 1 << 30, credit: 1 << 30, files: map[string]bool{}, listed: map[string]bool{}}
 	p.tree = meta.New(meta.Options{Source: source, TTL: time.Hour, Log: slog.New(slog.DiscardHandler)})
 	p.detectors = newDetectors(p, budget.For(0, 0, 2, 1024))
 	t.Cleanup(func() { p.detectors.end(); p.tree.Close() })
@@ -46,11 +47,18 @@ func newProgram(t *testing.T, paths []string) *program {
 
 func (p *program) place(folder, name string) (*meta.Page, int) { return p.tree.Place(folder, name) }
 func (p *program) isListed(folder string) bool                 { return p.listed[folder] }
+func (p *program) mayList() bool                               { return p.credit > 0 }
 func (p *program) freeFlash() int64                            { return p.free }
 func (p *program) announce(folder string, _, _ int64)          { p.announced = append(p.announced, folder) }
 
 func (p *program) list(folder string, previous *meta.Page, then func(*meta.Page)) bool {
-	p.listed[folder] = true
+	if !p.listed[folder] && p.credit <= 0 {
+		p.later = append(p.later, func() { then(nil) })
+		return true
+	}
+	if !p.listed[folder] {
+		p.listed[folder], p.credit = true, p.credit-1
+	}
 	p.later = append(p.later, func() { then(p.page(folder, previous)) })
 	return true
 }
@@ -243,13 +251,16 @@ func TestEveryWorkerGetsAFollower(t *testing.T) {
 }
 
 func TestGlanceFetchesOnlyWhatItReads(t *testing.T) {
-	for _, shape := range [][2]int{{1, 200}, {1, 900}, {3, 300}, {40, 50}} {
+	for _, shape := range [][2]int{{1, 200}, {1, 900}, {3, 300}, {6, 200}, {40, 50}} {
 		for seed := range uint64(10) {
 			t.Run(fmt.Sprint(shape, seed), func(t *testing.T) {
 				paths := series("set/%d/%03d.png", shape[0], shape[1])
 				p := newProgram(t, append(paths, "labels.csv"))
 				p.read("labels.csv")
-				p.read(shuffled(seed, paths)[:50]...)
+				for _, path := range shuffled(seed, paths)[:50] {
+					p.tell(event{kind: missed}) // it looks for a label beside each
+					p.read(path)
+				}
 				p.expect(51, 51)
 			})
 		}
@@ -287,6 +298,24 @@ func TestDataSet(t *testing.T) {
 			p.detectors.end()
 		}
 		p.expect(450, 450)
+	})
+	t.Run("listings are refused", func(t *testing.T) {
+		p := newProgram(t, paths)
+		p.credit = 10
+		order := shuffled(1, train)
+		if p.read(order[:minSamples+5]...); len(p.announced) > 0 {
+			t.Error("it was announced before it was surveyed")
+		}
+		p.credit = 100
+		p.read(order[minSamples+5:]...)
+		p.expect(2*minSamples, len(train))
+	})
+	t.Run("in order", func(t *testing.T) {
+		p := newProgram(t, paths)
+		for _, path := range train[:600] {
+			p.tell(event{kind: consumed, path: path, entry: p.page("other/0", nil).Entry(0)})
+		}
+		p.expect(0, 0)
 	})
 	t.Run("no real share", func(t *testing.T) {
 		paths := series("%02d/%03d", 25, 950)

@@ -2,23 +2,25 @@ package scout
 
 import (
 	"cmp"
+	"math"
 	"slices"
 
 	"github.com/emberfs/emberfs/internal/meta"
 )
 
 const (
-	// A program is taken to be starting once it has read in so many folders, and has looked for so many missing names.
+	// The signs of a start need reads in so many folders, and so many missing names, among at most so many reads.
 	startFolders = 3
 	startMisses  = 3
+	startReads   = 64
 	// maxModules is the most entries of a folder whose files are fetched for being neighbours.
 	maxModules = 1000
 )
 
 // A start is a program that loads its parts one after another: some of the small
-// files in each of many folders. It is told from a glance at a data set by
-// searching, which asks for names that are missing; or else by keeping to a
-// folder for a while, in a tree of uneven depth.
+// files in each of many folders. It is told from a glance at a data set by any
+// two of three signs: it asks for missing names, its folders lie at uneven
+// depths, and it stays in a folder longer than chance would have it.
 //
 // The other files of those folders are fetched, of the kinds that were read
 // there. The smallest go first, since each saves the same round trip.
@@ -27,6 +29,7 @@ type start struct {
 	folders recent[*startFolder]
 	guessed recent[bool]
 	evidence
+	proven int // reads for which it still counts as a start
 
 	pending []*startFolder // with files to fetch, the latest read in last
 	listed  []listing      // by the program, before it was known to be starting
@@ -35,10 +38,9 @@ type start struct {
 
 type evidence struct {
 	reads, misses int
-	touched       int // folders
-	latest        [3]string
-	returns       int         // reads in one of those folders
-	atDepth       map[int]int // folders
+	inFolder      map[string]int // reads
+	latest        string         // folder
+	stays         int            // reads in the same folder as the one before
 }
 
 type startFolder struct {
@@ -54,17 +56,33 @@ type listing struct {
 }
 
 func newStart(w world, keys int) *start {
-	return &start{world: w, folders: recent[*startFolder]{limit: keys}, guessed: recent[bool]{limit: keys}, evidence: evidence{atDepth: map[int]int{}}}
+	return &start{world: w, folders: recent[*startFolder]{limit: keys}, guessed: recent[bool]{limit: keys}}
+}
+
+func (e *evidence) add(folder string) {
+	if e.inFolder == nil || e.reads >= startReads {
+		*e = evidence{misses: min(e.misses, startMisses-1), inFolder: map[string]int{}}
+	}
+	if e.reads > 0 && folder == e.latest {
+		e.stays++
+	}
+	e.reads, e.latest = e.reads+1, folder
+	e.inFolder[folder]++
 }
 
 func (e *evidence) holds() bool {
-	commonest := 0
-	for _, folders := range e.atDepth {
-		commonest = max(commonest, folders)
+	if len(e.inFolder) < startFolders || 4*e.stays < e.reads {
+		return false
 	}
-	searches := e.misses >= startMisses
-	lingers := e.touched > startFolders && e.touched-commonest >= 2 && 2*e.returns >= e.reads
-	return e.touched >= startFolders && (searches && 4*e.returns >= e.reads || lingers)
+	atDepth, commonest, byChance := map[int]int{}, 0, 0.0
+	for folder, reads := range e.inFolder {
+		atDepth[depth(folder)]++
+		commonest = max(commonest, atDepth[depth(folder)])
+		byChance += float64(reads*(reads-1)) / float64(e.reads)
+	}
+	searches, uneven := e.misses >= startMisses, len(e.inFolder)-commonest >= 2
+	lingers := float64(e.stays) > byChance+1+3*math.Sqrt(byChance*(1-byChance/float64(e.reads)))
+	return searches && (uneven || lingers) || uneven && lingers
 }
 
 func (s *start) foresaw(path string) bool { return s.guessed.get(path) }
@@ -75,20 +93,19 @@ func (s *start) noteRead(f file) {
 	if folder == nil {
 		folder = &startFolder{path: path}
 		s.folders.set(path, folder)
-		s.touched++
-		s.atDepth[depth(path)]++
-	} else if slices.Contains(s.latest[:], path) {
-		s.returns++
 	}
-	if s.reads, s.moved = s.reads+1, true; path != s.latest[0] {
-		s.latest = [3]string{path, s.latest[0], s.latest[1]}
-	}
+	s.add(path)
+	s.moved = true
 	if kind := extension(f.path); !slices.Contains(folder.extensions, kind) {
 		folder.extensions = append(folder.extensions, kind)
 	}
 	s.pending = append(slices.DeleteFunc(s.pending, func(other *startFolder) bool { return other == folder }), folder)
 	s.pending = s.pending[max(len(s.pending)-foldersAhead, 0):]
 	if s.holds() {
+		s.proven = startReads
+	}
+	if s.proven > 0 {
+		s.proven--
 		s.run()
 	}
 }
@@ -96,7 +113,7 @@ func (s *start) noteRead(f file) {
 // noteListing takes a listed folder for a place where the program looks for its parts.
 func (s *start) noteListing(folder string, first *meta.Page) {
 	s.listed = append(s.listed[max(len(s.listed)-foldersAhead, 0):], listing{folder, first})
-	if s.holds() {
+	if s.proven > 0 {
 		s.run()
 	}
 }
