@@ -72,7 +72,10 @@ func (s *Service) walkPins(ctx context.Context, tops []string, name func(path st
 			return ctx.Err()
 		})
 		for path := top; !led[path] && ctx.Err() == nil; path, _ = meta.Split(path) {
-			led[path] = true
+			if led[path] = true; path != top {
+				// A lookup may have done without it. The rest of a long listing is not worth the wait.
+				_, _ = s.tree.List(ctx, path, nil)
+			}
 			names(path, path != top)
 		}
 	}
