@@ -2,6 +2,7 @@ package dir
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"io"
@@ -130,16 +131,33 @@ func (r *nameReader) seek(offset int64) error {
 
 // openNamesAt returns a reader that stands at a cursor. On some file systems an
 // offset is a mere count, or means nothing after a remount, so the names have the last word.
+//
+// A name that was removed and made again may stand anywhere. So two of the
+// cursor's names together are sought first, and one alone only after that.
 func openNamesAt(c *guard.Call, place *folder, at cursor) (*nameReader, error) {
 	r, err := openNames(place)
 	if err != nil || len(at.names) == 0 || r.jump(at) {
 		return r, err
 	}
-	closeFD(r.folder.fd)
-	if r, err = openNames(place); err != nil {
-		return nil, err
+	for together := min(len(at.names), 2); together > 0; together-- {
+		closeFD(r.folder.fd)
+		if r, err = openNames(place); err != nil {
+			return nil, err
+		}
+		var found bool
+		if found, err = r.search(c, at, together); found {
+			return r, nil
+		} else if err != nil {
+			break
+		}
 	}
-	if err := r.search(c, at); err != nil {
+	if err == nil && r.folder.volume.countsNames { // going by the offset would skip a name for each that was removed before it
+		err = fmt.Errorf("the names at which the listing of %q goes on are gone: %w", r.folder.path, contract.ErrChanged)
+	}
+	if err == nil {
+		err = r.seek(at.offset)
+	}
+	if err != nil {
 		closeFD(r.folder.fd)
 		return nil, err
 	}
@@ -154,24 +172,18 @@ func (r *nameReader) jump(at cursor) bool {
 	return r.seek(at.offset) == nil && r.fill(1) == nil && len(r.pending) > 0 && r.pending[0].name == at.names[0]
 }
 
-// search reads on to the first of the cursor's names that is still there.
-func (r *nameReader) search(c *guard.Call, at cursor) error {
+// search reads on to the first place where so many of the cursor's names stand together.
+func (r *nameReader) search(c *guard.Call, at cursor, together int) (found bool, err error) {
+	foreign := func(e dirent) bool { return !slices.Contains(at.names, e.name) }
 	for !r.ended {
-		if err := c.Ctx.Err(); err != nil {
-			return err
+		if err := cmp.Or(c.Ctx.Err(), r.readMore()); err != nil {
+			return false, err
 		}
-		if err := r.readMore(); err != nil {
-			return err
+		for c.Moved(); len(r.pending) >= together; r.pending = r.pending[1:] {
+			if !slices.ContainsFunc(r.pending[:together], foreign) {
+				return true, nil
+			}
 		}
-		c.Moved()
-		if i := slices.IndexFunc(r.pending, func(e dirent) bool { return slices.Contains(at.names, e.name) }); i >= 0 {
-			r.pending = r.pending[i:]
-			return nil
-		}
-		r.pending = nil
 	}
-	if r.folder.volume.countsNames { // going by the offset would skip a name for each that was removed before it
-		return fmt.Errorf("the names at which the listing of %q goes on are gone: %w", r.folder.path, contract.ErrChanged)
-	}
-	return r.seek(at.offset)
+	return false, nil
 }

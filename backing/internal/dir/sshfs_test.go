@@ -108,6 +108,8 @@ func TestSSHFSResumesAListing(t *testing.T) {
 		from, _ := parseCursor(first.Next)
 		resume(first.Next, count)
 		resume(cursor{7, from.names}.String(), count)
+		moved := slices.Concat([]string{first.Entries[5].Name}, from.names[:3]) // as if it had been made again, further up
+		resume(cursor{from.offset, moved}.String(), count)
 		remove(first.Entries[0].Name, first.Entries[1].Name, from.names[0])
 		resume(first.Next, count-1)
 		remove(from.names[1:]...)
