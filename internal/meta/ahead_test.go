@@ -259,7 +259,6 @@ func TestFolderTimeMovesWithItsNamesAlone(t *testing.T) {
 			r.restart()
 			expect("a restart", false)
 			r.Forget(folder)
-			r.names(folder)
 			expect("an eviction", false)
 			r.source.Delete(Join(folder, "15x"))
 			expect("a removal", true)

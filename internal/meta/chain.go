@@ -185,25 +185,47 @@ func (t *Tree) askChain(ctx context.Context, f *folder, previous *Page, w waiter
 			return nil, err
 		}
 		if s.next = answer.Next; previous != nil && !t.traits.POSIX {
-			answer.Entries = t.withoutRepeats(f, previous, answer.Entries)
+			answer.Entries = slices.DeleteFunc(answer.Entries, func(e backing.Entry) bool {
+				first, repeated := t.earlier(f, previous, e.Name)
+				return repeated && (first.IsFolder() || !isFolder(&e)) // lookups need the subfolder
+			})
 		}
 		return t.link(f, previous, s, newPage(answer.Entries), sent), nil
 	})
 }
 
-// withoutRepeats drops the names that a store which does not sort has given on
-// an earlier page, but for a subfolder that came there as a file.
-func (t *Tree) withoutRepeats(f *folder, previous *Page, entries []backing.Entry) []backing.Entry {
+// earlier returns a name's entry on the pages of a chain up to previous. A store
+// that does not sort may give a name twice, also as a file and as a subfolder.
+func (t *Tree) earlier(f *folder, previous *Page, name string) (e Entry, found bool) {
 	f.mu.Lock()
-	l, number := f.chainAfter(previous)
+	l, count := f.chainAfter(previous)
 	f.mu.Unlock()
 	if l == nil {
-		return entries
+		return e, false
 	}
-	return slices.DeleteFunc(entries, func(e backing.Entry) bool {
-		a := t.searchChain(f, l, e.Name)
-		return a.found() && a.page.number < number && (a.page.Entry(a.index).IsFolder() || !isFolder(&e))
+	candidates, _ := t.candidates(f, l, count, name)
+	for _, i := range candidates {
+		f.mu.Lock()
+		s := *l.slots[i]
+		f.mu.Unlock()
+		if p := t.pageIn(s); i < count && p != nil && p.search(name) >= 0 && (!found || !e.IsFolder()) {
+			e, found = p.Entry(p.search(name)), true
+		}
+	}
+	return e, found
+}
+
+// withoutRepeats returns the page for a reader, who may have had a subfolder's name as a file.
+func (t *Tree) withoutRepeats(f *folder, previous, p *Page) *Page {
+	entries := slices.DeleteFunc(p.within("", ""), func(e Entry) (repeated bool) {
+		if e.IsFolder() {
+			_, repeated = t.earlier(f, previous, e.Name())
+		}
+		return repeated
 	})
+	own, kept := *p, pageOf(entries)
+	own.entries, own.starts = kept.entries, kept.starts
+	return &own
 }
 
 // link puts a new page into its chain. One that has no place there serves only its reader.

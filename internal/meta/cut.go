@@ -105,6 +105,9 @@ func (l *listing) cut(i int, at string) bool {
 // below returns a bound just before a position. Stores want it to be valid
 // UTF-8, and would take a slash in it for a subfolder.
 func below(position string) string {
+	for !utf8.ValidString(position) {
+		position = position[:len(position)-1]
+	}
 	last, size := utf8.DecodeLastRuneInString(position)
 	stem := position[:len(position)-size]
 	if last == '0' {

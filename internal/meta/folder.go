@@ -23,17 +23,20 @@ const (
 
 // A folder is what is remembered of one apart from its pages' entries.
 type folder struct {
-	path    string
-	key     policy.Key   // of its record
-	lastUse atomic.Int64 // by a program, roughly
-	guessed atomic.Bool  // it has been checked because the trail led here, and not used since
-	saving  sync.Mutex   // held from encoding the record until flash has it; taken before mu
+	path     string
+	key      policy.Key   // of its record
+	lastUse  atomic.Int64 // by a program, roughly
+	lastStat atomic.Int64 // the date of the latest single lookup of a name in it
+	parts    atomic.Int32 // of its record, as last saved or read
+	guessed  atomic.Bool  // it has been checked because the trail led here, and not used since
+	saving   sync.Mutex   // held from encoding the record until flash has it; taken before mu
 
-	mu      sync.Mutex // guards the rest
-	listing *listing   // nil if there is none
-	older   *listing   // the one before, until listing is complete
-	used    bool       // by a program, at some time
-	changed int64      // when its names were last seen to differ, or 0
+	mu        sync.Mutex // guards the rest
+	listing   *listing   // nil if there is none
+	older     *listing   // the one before, until listing is complete
+	used      bool       // by a program, at some time
+	changed   int64      // when its names were last seen to differ, or 0
+	forgotten int64      // when Forget last touched it
 
 	tally
 	lead lead
@@ -77,7 +80,8 @@ func (t *Tree) knownFolder(path string, inFormat1 bool) *folder {
 	t.mu.Unlock()
 	if f == nil {
 		f = &folder{path: strings.Clone(path), key: t.folderKey(path)}
-		if !f.parse(t.readRecord(f.key)) && (!inFormat1 || !t.readFormat1(f)) {
+		record := t.readRecord(f.key)
+		if f.parts.Store(countParts(len(record))); !f.parse(record) && (!inFormat1 || !t.readFormat1(f)) {
 			return nil
 		}
 	}
@@ -134,7 +138,8 @@ func (t *Tree) fill(f *folder, s *slot, p *Page, sent int64) update {
 	u := update{changed: p.key != s.key}
 	s.steady = t.staysInUse(s.usedAt, sent)
 	s.key, s.inline, s.fetched, s.count = p.key, nil, sent, p.Len()
-	if p.Len() == 0 || s.from == "" && len(p.entries) <= maxInline {
+	// The root's record is pinned, and all paths begin on its first page.
+	if p.Len() == 0 || s.from == "" && (len(p.entries) <= maxInline || f.path == "") {
 		s.inline = p
 	} else {
 		t.pages.Set(p.key, p, p.memory())
@@ -203,7 +208,7 @@ func (t *Tree) dropPages(f *folder) {
 		}
 		t.indexes.Delete(l)
 	}
-	f.used = false
+	f.forgotten = t.now()
 	f.mu.Unlock()
 	t.saveFolder(f)
 	for _, key := range append(keys, t.cursorKey(f.path, ""), t.previousKey(f.path)) {
@@ -213,8 +218,12 @@ func (t *Tree) dropPages(f *folder) {
 
 // expireName ends the TTL of the pages that answer for a name.
 func (t *Tree) expireName(f *folder, name string) {
-	stale, changed := t.slotsOf(f, name), false
 	f.mu.Lock()
+	current, older := f.listing, f.older
+	f.mu.Unlock()
+	stale, changed := append(t.search(f, current, name).restsOn(), t.search(f, older, name).restsOn()...), false
+	f.mu.Lock()
+	f.forgotten = t.now()
 	for _, l := range []*listing{f.listing, f.older} {
 		if l != nil && !l.ranged { // a chain is renewed from its start
 			stale = append(stale, l.slots[0])

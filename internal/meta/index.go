@@ -83,10 +83,10 @@ func (t *Tree) indexOf(f *folder, l *listing) *index {
 	if x := t.indexes.Get(l); x != nil {
 		return x
 	}
-	health := t.opts.Source.Health()
+	silent := t.isSilent()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if l.unindexed++; l.indexed && l.unindexed < len(l.slots) && !health.Down && health.Silence < StaleAfter {
+	if l.unindexed++; l.indexed && l.unindexed < len(l.slots) && !silent {
 		return nil
 	}
 	l.indexed, l.unindexed = true, 0

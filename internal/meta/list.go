@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/internal/ranges"
 )
 
@@ -25,10 +26,15 @@ func (t *Tree) List(ctx context.Context, folder string, previous *Page) (*Page, 
 	f := t.folder(folder)
 	t.enter(f)
 	p, err := t.read(ctx, f, previous)
-	if err != nil || !p.ranged || previous == nil && p.IsLast() {
-		return p, err
+	switch {
+	case err != nil:
+		return nil, err
+	case p.ranged && (previous != nil || !p.IsLast()):
+		return t.tidy(p, previous), nil
+	case previous != nil && !t.traits.POSIX:
+		return t.withoutRepeats(f, previous, p), nil
 	}
-	return t.tidy(p, previous), nil
+	return p, nil
 }
 
 // read is turn for a program: it counts as use, and fetches ahead.
@@ -96,6 +102,11 @@ func (t *Tree) keepLead(f *folder) {
 // turn returns the page that follows previous as it is stored.
 func (t *Tree) turn(ctx context.Context, f *folder, previous *Page, w waiter) (*Page, error) {
 	old := t.cachedAfter(f, previous)
+	if previous == nil && t.isSilent() { // even a fresh first page is no use if the rest cannot be had
+		if whole := t.fallback(f, old); whole != old && t.excuses(backing.ErrUnavailable) {
+			return whole, nil
+		}
+	}
 	if old != nil && t.isFresh(f.path, old.fetched) && (previous != nil || t.canFinish(old)) {
 		return old, nil
 	}

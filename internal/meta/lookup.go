@@ -3,6 +3,7 @@ package meta
 import (
 	"context"
 	"errors"
+	"slices"
 	"syscall"
 	"time"
 
@@ -25,6 +26,10 @@ type answer struct {
 }
 
 func (a answer) found() bool { return a.page != nil && a.index >= 0 }
+
+func (a answer) restsOn() []*slot {
+	return slices.DeleteFunc(a.slots[:], func(s *slot) bool { return s == nil })
+}
 
 func answerOn(p *Page, name string) answer {
 	return answer{page: p, index: p.search(name), fetched: p.fetched, steady: p.steady}
@@ -62,7 +67,7 @@ func (t *Tree) lookup(ctx context.Context, path string) (answer, error) {
 		listed = t.listed(f, name)
 	}
 	isListed := listed.page != nil && t.isFresh(folder, listed.fetched)
-	if !isListed || !listed.found() && t.traits.POSIX {
+	if !isListed || !listed.found() && t.traits.POSIX || f.lastStat.Load() > listed.fetched {
 		single = t.single(f, path)
 	}
 	// doubts reports whether the name may be there although a listing lacks it.
@@ -70,7 +75,7 @@ func (t *Tree) lookup(ctx context.Context, path string) (answer, error) {
 		return t.traits.POSIX && a.page != nil && !a.found() && (single.found() || a.similar || isHidden(name))
 	}
 	switch {
-	case isListed && !doubts(listed):
+	case isListed && !doubts(listed) && single.fetched <= listed.fetched:
 		t.useListed(f, listed, name)
 		return listed, nil
 	case single.page != nil && single.fetched >= listed.fetched && t.isFresh(folder, single.fetched):
@@ -128,16 +133,6 @@ func (t *Tree) search(f *folder, l *listing, name string) answer {
 		return t.searchRanges(f, l, name)
 	}
 	return t.searchChain(f, l, name)
-}
-
-// slotsOf returns the slots on which a name's cached answer rests.
-func (t *Tree) slotsOf(f *folder, name string) (slots []*slot) {
-	for _, s := range t.listed(f, name).slots {
-		if s != nil {
-			slots = append(slots, s)
-		}
-	}
-	return slots
 }
 
 // useListed notes a lookup that a listing has answered. A chain is refreshed
@@ -226,7 +221,7 @@ func (t *Tree) statKey(path string) policy.Key { return digest.Of("stat", t.trai
 // stat asks the source for one name.
 func (t *Tree) stat(ctx context.Context, path string, w waiter, steady bool) (answer, error) {
 	key := t.statKey(path)
-	_, name := Split(path)
+	folder, name := Split(path)
 	p, err := t.fetch(ctx, key, w, func(ctx context.Context, sent int64) (*Page, error) {
 		e, err := t.opts.Source.Stat(ctx, path)
 		e.Name = name
@@ -237,6 +232,7 @@ func (t *Tree) stat(ctx context.Context, path string, w waiter, steady bool) (an
 			return nil, err
 		}
 		p.key, p.fetched, p.steady = key, sent, steady
+		t.folder(folder).lastStat.Store(sent)
 		old := t.pages.Get(key)
 		changed := old == nil || old.entries != p.entries
 		if t.pages.Set(key, p, p.memory()); changed || t.opts.TTL >= shortTTL || !t.onFlash(key) {

@@ -300,18 +300,16 @@ func (t *Tree) sweep(f *folder, position string, count int, revisit bool) {
 		}
 		return -1
 	}
-	for allowed := false; count > 0; allowed = true {
+	step := func(ask bool) bool {
 		f.mu.Lock()
+		defer f.mu.Unlock()
 		i := next()
-		if i >= 0 && allowed {
+		if i >= 0 && ask {
 			t.askRange(f, i, 0)
-			if count--; count > 0 {
-				i = next()
-			}
 		}
-		f.mu.Unlock()
-		if i < 0 || count == 0 || !t.opts.Guess() {
-			return
-		}
+		return i >= 0
+	}
+	for ; count > 0 && step(false) && t.opts.Guess(); count-- {
+		step(true)
 	}
 }

@@ -120,7 +120,18 @@ func (t *Tree) saveFolder(f *folder) int {
 	t.mu.Unlock()
 	record := f.encode()
 	t.writeRecord(f.key, record)
+	f.parts.Store(countParts(len(record)))
 	return len(record)
+}
+
+// isSaved reports whether flash has every part of a folder's record.
+func (t *Tree) isSaved(f *folder) bool {
+	for part := range max(int(f.parts.Load()), 1) {
+		if !t.onFlash(partKey(f.key, part)) {
+			return false
+		}
+	}
+	return true
 }
 
 func (t *Tree) saveSoon(f *folder) {
@@ -136,7 +147,7 @@ func (t *Tree) recordKeys(f *folder) (keys []policy.Key) {
 	t.mu.Lock()
 	behind := t.unsaved[f.path] != nil
 	t.mu.Unlock()
-	if behind || !t.onFlash(f.key) {
+	if behind || !t.isSaved(f) {
 		t.saveFolder(f)
 	}
 	for key := f.key; t.onFlash(key); key = partKey(f.key, len(keys)) {

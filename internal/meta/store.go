@@ -99,10 +99,10 @@ func partKey(first policy.Key, part int) policy.Key {
 	return digest.Of("part", string(appendKey(nil, first)), strconv.Itoa(part))
 }
 
-func countParts(record []byte) int { return (len(record) + partSize - 1) / partSize }
+func countParts(length int) int32 { return int32((length + partSize - 1) / partSize) }
 
 func (t *Tree) writeRecord(key policy.Key, record []byte) {
-	head := binary.AppendUvarint(binary.AppendUvarint(nil, uint64(countParts(record))), xxhash.Sum64(record))
+	head := binary.AppendUvarint(binary.AppendUvarint(nil, uint64(countParts(len(record)))), xxhash.Sum64(record))
 	for i, part := range slices.Collect(slices.Chunk(record, partSize)) {
 		t.writeBlock(partKey(key, i), append(head, part...))
 		head = nil
@@ -196,7 +196,7 @@ func (t *Tree) saveAgain(bytes int64) {
 		return
 	}
 	for _, f := range slices.Backward(t.folders.Values()) {
-		if bytes >= 0 && !t.onFlash(f.key) {
+		if bytes >= 0 && !t.isSaved(f) {
 			bytes -= int64(t.saveFolder(f))
 		}
 	}
@@ -221,9 +221,12 @@ func (t *Tree) Keys(path string, listing bool) []policy.Key {
 	} else {
 		folder, name := Split(path)
 		f := t.folder(folder)
-		for _, s := range t.slotsOf(f, name) {
+		slots := t.listed(f, name).restsOn()
+		f.mu.Lock()
+		for _, s := range slots {
 			keys = append(keys, s.key)
 		}
+		f.mu.Unlock()
 		records = t.recordKeys(f)
 	}
 	if listing {

@@ -121,7 +121,7 @@ func (t *Tree) enterWhole(path string, whole gathered) {
 	f.mu.Lock()
 	l := f.rangesOf()
 	s := l.slots[0]
-	free := len(l.slots) == 1 && s.request == nil && !t.isFresh(path, s.fetched)
+	free := len(l.slots) == 1 && s.request == nil && !t.isFresh(path, s.fetched) && whole.sent > f.forgotten
 	if free {
 		s.request = r
 	}

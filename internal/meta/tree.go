@@ -193,6 +193,11 @@ func (t *Tree) excuses(err error) bool {
 	return true
 }
 
+func (t *Tree) isSilent() bool {
+	health := t.opts.Source.Health()
+	return health.Down || health.Silence >= StaleAfter
+}
+
 // now is in Unix nanoseconds, as all dates here are. The date 0 has always expired.
 func (t *Tree) now() int64 { return t.opts.Clock.Now().UnixNano() }
 

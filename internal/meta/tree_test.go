@@ -95,13 +95,13 @@ func TestStoreThatDoesNotSortIsListedByCursor(t *testing.T) {
 	}
 }
 
-// repeating begins each later page with a name of the first.
+// repeating begins each later page with two names of the first, one of them as a subfolder.
 type repeating struct{ *sourcetest.Source }
 
 func (s repeating) List(ctx context.Context, folder, cursor string) (backing.Page, error) {
 	page, err := s.Source.List(ctx, folder, cursor)
 	if cursor != "" {
-		page.Entries = append(page.Entries, backing.Entry{Name: "03", Mode: syscall.S_IFREG})
+		page.Entries = append(page.Entries, backing.Entry{Name: "03", Mode: syscall.S_IFREG}, backing.Entry{Name: "04", Mode: syscall.S_IFDIR})
 	}
 	return page, err
 }
@@ -110,6 +110,9 @@ func TestNameOnTwoPagesIsListedOnce(t *testing.T) {
 	on(t, unsorted, func(r *rig) {
 		r.restart(func(o *Options) { o.Source = repeating{r.source} })
 		r.expectNames("big", 100)
+		if e, _, err := r.Lookup(r.t.Context(), inBig(4)); err != nil || !e.IsFolder() {
+			r.t.Errorf("the subfolder does not hide the file: %v", err)
+		}
 	})
 }
 
@@ -218,7 +221,6 @@ func TestUnfinishedListingLeavesTheLastCompleteOneForAnOutage(t *testing.T) {
 			r.pass(ttl)
 			r.Prefetch("big", nil)
 		}
-		r.pass(ttl)
 		r.outage()
 		r.restart()
 		r.expect(inBig(77), nil)
