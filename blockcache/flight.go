@@ -25,10 +25,10 @@ func (p purpose) isGuess() bool { return p >= forSoon }
 // has been read and kept.
 type flight struct {
 	frame.Block
+	load
 	file    *File
-	index   int64
 	purpose purpose
-	request *request
+	awaited chan struct{} // of all that are loaded together; closed, under staging.mu, once a reader waits for one
 
 	ready   chan struct{} // closed once the next three are set
 	content *content      // the flight holds a reference; replaced under staging.mu while nobody wants it
@@ -43,24 +43,19 @@ type flight struct {
 	inRAM      bool
 
 	// Guarded by staging.mu.
-	settled    chan struct{} // closed once the tiers have had their offer or are owed it, or the load has failed
-	charge     int64
-	holds      int  // by its loader or keeper, and by readers waiting for it
-	unread     int  // bytes
-	wanted     bool // it is no guess, or no longer
-	owed       bool // a tier without free room gets its offer once the block is wanted
-	kept       bool // a tier has it
-	evicted    bool // the user wants it in no tier
-	storedSize int  // 0 until it has been packed
-	untraced   int  // uses before that
-	queue      *queue
-	element    *list.Element
-	since      time.Time
-}
-
-// A request is what the flights that are loaded together have in common.
-type request struct {
-	awaited chan struct{} // closed, under staging.mu, once a reader waits for one of them
+	settled  chan struct{} // closed once the tiers have had their offer or are owed it, or the load has failed
+	charge   int64
+	holds    int  // by its loader or keeper, and by readers waiting for it
+	unread   int  // bytes
+	wanted   bool // it is no guess, or no longer
+	owed     bool // a tier without free room gets its offer once the block is wanted
+	kept     bool // a tier has it
+	evicted  bool // the user wants it in no tier
+	formSize int  // 0 until it has been packed
+	untraced int  // uses before that
+	queue    *queue
+	element  *list.Element
+	since    time.Time
 }
 
 // await waits for one of the flight's channels, and returns why the load failed if it did.
@@ -125,8 +120,8 @@ func (c *Cache) board(file *File, pieces []piece, loads []load, why purpose) boo
 		if f.wanted = true; f.kept {
 			p.found = onFlash // unless this is its first use, which uses knows
 		}
-		if why == forReader && !isClosed(f.request.awaited) {
-			close(f.request.awaited)
+		if why == forReader && !isClosed(f.awaited) {
+			close(f.awaited)
 		}
 		if f.owed {
 			f.owed, f.settled, f.form = false, make(chan struct{}), f.content.retain()

@@ -1,7 +1,11 @@
 package blockcache
 
 import (
+	"cmp"
+	"slices"
+
 	"github.com/emberfs/emberfs/blockcache/internal/pattern"
+	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/internal/guess"
 )
 
@@ -129,15 +133,50 @@ func (f *File) Prefetch() {
 	_ = f.loadAhead(0, end, false, forMemory, guess.Kind{}) && f.loadAhead(0, end, true, forMemory, guess.Kind{})
 }
 
-// Guess starts loading a file that no program has opened, from an offset on, as
-// far as there is room and credit. It returns how far that is. Unless in bulk,
-// it also brings into memory what is on flash.
+// Guess starts fetching what is not cached of a file that no program has opened,
+// from an offset on, as far as there is room and credit. It returns how far that is.
 func (f *File) Guess(offset int64, kind guess.Kind) int64 {
 	for ; offset < f.size; offset += f.WarmStep() {
-		first, end := offset/f.blockSize(), f.blocksIn(offset+f.WarmStep())
-		if !f.guess(first, end, false, kind) || !kind.Bulk && !f.guess(first, end, true, kind) {
+		if !f.guess(offset/f.blockSize(), f.blocksIn(offset+f.WarmStep()), false, kind) {
 			return offset
 		}
 	}
 	return f.size
+}
+
+// Recall starts loading into memory what flash has of some small files, as far
+// as there is room. Files that were fetched together lie together, so it takes few requests.
+func (c *Cache) Recall(files []*File) {
+	type stored struct {
+		file *File
+		load
+		place uint64
+	}
+	var blocks []stored
+	for _, f := range files {
+		for index := range f.blocksIn(f.size) {
+			key := f.block(index).Key
+			if size, ok := c.opts.Flash.Size(key); ok && !c.ram.has(key) {
+				place, _ := c.opts.Flash.Locate(key)
+				blocks = append(blocks, stored{f, load{index, size}, place})
+			}
+		}
+	}
+	slices.SortFunc(blocks, func(a, b stored) int { return cmp.Compare(a.place, b.place) })
+
+	c.staging.mu.Lock()
+	defer c.staging.unlock()
+	var run []*flight
+	var start, end uint64
+	for _, b := range blocks {
+		if c.staging.flights[b.file.block(b.index).Key] != nil || !c.hasRoom(b.file, []load{b.load}, forSoon) {
+			continue
+		}
+		if b.place > end+disk.Page || b.place > start+pattern.MaxRange {
+			c.start(run)
+			run, start = nil, b.place
+		}
+		run, end = append(run, c.newFlight(b.file, b.load, forSoon, run)), b.place+uint64(b.storedSize)
+	}
+	c.start(run)
 }

@@ -94,7 +94,7 @@ func (c *Cache) settle(run []*flight, owed []bool) (again []*flight) {
 			again = append(again, f)
 			continue
 		}
-		f.storedSize, f.kept, f.owed = f.form.storedSize(), f.onFlash || f.inRAM, owed[i]
+		f.formSize, f.kept, f.owed = f.form.storedSize(), f.onFlash || f.inRAM, owed[i]
 		if f.owed && !f.wanted { // it is the form that has to wait
 			f.content, f.form = f.form, f.content
 		}
@@ -103,7 +103,7 @@ func (c *Cache) settle(run []*flight, owed []bool) (again []*flight) {
 		s.used += charge - f.charge
 		f.charge, f.form = charge, nil
 		for ; f.untraced > 0; f.untraced-- {
-			c.trace.record(f.Key, f.storedSize)
+			c.trace.record(f.Key, f.formSize)
 		}
 		close(f.settled)
 		s.release(f)

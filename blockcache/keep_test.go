@@ -51,6 +51,26 @@ func TestGuessesDisplaceNothingUntilTheyAreRead(t *testing.T) {
 	}
 }
 
+func TestSmallFilesComeBackFromFlashInOneRequest(t *testing.T) {
+	r := newRig(t, 0, 64*mib)
+	var files []testFile
+	var recalled []*File
+	for i := range 50 {
+		f := r.put(fmt.Sprint(i), sourcetest.Noise(i, 1+i*i*7))
+		r.must(f.check(t.Context(), 0, mib))
+		r.land()
+		files, recalled = append(files, f), append([]*File{f.File}, recalled...)
+	}
+	r.settle()
+	r.Recall(recalled)
+	for _, f := range files {
+		r.must(f.check(t.Context(), 0, mib))
+	}
+	if n := r.diskRequests.Load(); n > 3 || r.source.Counts().Reads != len(files) { // a checkpoint may have come between
+		t.Errorf("%d requests to the disk, and %d to the source", n, r.source.Counts().Reads)
+	}
+}
+
 func TestFirstReadOfAGuessOnFlashIsNoHit(t *testing.T) {
 	r := newRig(t, 0, 64*mib)
 	f := r.put("f", sourcetest.Noise(1, blockSize))
@@ -216,6 +236,8 @@ func TestAnyMixOfCallsGivesTheRightBytesAndKeepsTheAccounts(t *testing.T) {
 							f.Evict()
 						case 1:
 							f.Guess(0, guess.Kind{Bulk: at%2 == 0})
+						case 4:
+							r.Recall([]*File{files[3].File, files[2].File})
 						case 2:
 							_, _ = f.Warm(ctx, int64(at)/f.WarmStep()*f.WarmStep()) // it fails without flash, or beside an Evict
 						case 3:

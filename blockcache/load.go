@@ -52,29 +52,45 @@ func (f *File) requests(loads []load) (runs [][]load) {
 // launch starts flights for which there is room. The caller holds staging.mu.
 func (c *Cache) launch(file *File, loads []load, why purpose) {
 	for _, loads := range file.requests(loads) {
-		run, together := make([]*flight, len(loads)), &request{make(chan struct{})}
-		for i, l := range loads {
-			b := file.block(l.index)
-			run[i] = &flight{Block: b, file: file, index: l.index, purpose: why, request: together, charge: charge(b.Length), storedSize: l.storedSize}
-			c.staging.add(run[i])
+		run := make([]*flight, 0, len(loads))
+		for _, l := range loads {
+			run = append(run, c.newFlight(file, l, why, run))
 		}
-		c.goroutines.Go(func() {
-			if loads[0].storedSize > 0 {
-				c.loadFromFlash(run, loads)
-				return
-			}
-			if c.loadRemote(run); why.isGuess() {
-				c.opts.Scheduler.Landed()
-			}
-		})
+		c.start(run)
 	}
 }
 
+// newFlight enters a flight that is to be loaded with those of a run. The caller holds staging.mu.
+func (c *Cache) newFlight(file *File, l load, why purpose, run []*flight) *flight {
+	b := file.block(l.index)
+	f := &flight{Block: b, load: l, file: file, purpose: why, charge: charge(b.Length), formSize: l.storedSize}
+	if len(run) > 0 {
+		f.awaited = run[0].awaited
+	} else {
+		f.awaited = make(chan struct{})
+	}
+	c.staging.add(f)
+	return f
+}
+
+func (c *Cache) start(run []*flight) {
+	if len(run) == 0 {
+		return
+	}
+	c.goroutines.Go(func() {
+		if run[0].storedSize > 0 {
+			c.loadFromFlash(run)
+		} else if c.loadRemote(run); run[0].purpose.isGuess() {
+			c.opts.Scheduler.Landed()
+		}
+	})
+}
+
 // loadFromFlash goes on to the source for the blocks on which flash lets a reader down.
-func (c *Cache) loadFromFlash(run []*flight, loads []load) {
+func (c *Cache) loadFromFlash(run []*flight) {
 	keys, contents, buffers := make([]policy.Key, len(run)), make([]*content, len(run)), make([][]byte, len(run))
 	for i, f := range run {
-		keys[i], contents[i] = f.Key, c.allocate(f.Block, disk.BufferSize(loads[i].storedSize), true)
+		keys[i], contents[i] = f.Key, c.allocate(f.Block, disk.BufferSize(f.storedSize), true)
 		buffers[i] = contents[i].data
 	}
 	var arrivals, lost []*flight
@@ -127,7 +143,7 @@ func inRuns(flights []*flight, load func([]*flight)) {
 	var loads sync.WaitGroup
 	for len(flights) > 0 {
 		n := 1
-		for n < len(flights) && flights[n].index == flights[n-1].index+1 {
+		for n < len(flights) && flights[n].file == flights[0].file && flights[n].index == flights[n-1].index+1 {
 			n++
 		}
 		run := flights[:n]
@@ -169,7 +185,7 @@ func (c *Cache) loadRemote(run []*flight) {
 
 // fetch reads a run from the source, and hands on each block as it arrives.
 func (c *Cache) fetch(run []*flight) {
-	file, awaited, size := run[0].file, run[0].request.awaited, int64(0)
+	file, awaited, size := run[0].file, run[0].awaited, int64(0)
 	if last := file.recentFailure(); last != nil && last.slow {
 		c.fail(run, last.err)
 		return

@@ -27,17 +27,19 @@ const (
 // A rig is a Cache whose clock stands still, so nothing ages or is hurried unless a test says so.
 type rig struct {
 	*Cache
-	t         testing.TB
-	source    *sourcetest.Source
-	disk      *disktest.Disk
-	clock     *clockwork.FakeClock
-	diskReads atomic.Int64 // bytes
+	t            testing.TB
+	source       *sourcetest.Source
+	disk         *disktest.Disk
+	clock        *clockwork.FakeClock
+	diskReads    atomic.Int64 // bytes
+	diskRequests atomic.Int64
 }
 
 func newRig(t testing.TB, ramSize, flashSize int64, changes ...func(*Options)) *rig {
 	r, log := &rig{t: t, source: sourcetest.New(), clock: clockwork.NewFakeClock()}, slog.New(slog.DiscardHandler)
 	r.disk = disktest.New(1, func(op disktest.Op) {
 		if !op.Write {
+			r.diskRequests.Add(1)
 			r.diskReads.Add(int64(op.Length))
 		}
 	})

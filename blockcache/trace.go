@@ -60,7 +60,7 @@ func (c *Cache) traceUse(p *piece) {
 	size := p.storedSize
 	if f := p.flight; f != nil {
 		c.staging.mu.Lock()
-		if size = f.storedSize; size == 0 {
+		if size = f.formSize; size == 0 {
 			f.untraced++
 		}
 		c.staging.unlock()

@@ -95,7 +95,7 @@ func (f *follower) confirm(path string) {
 	})
 	if f.lead <= 0 {
 		f.end()
-	} else {
+	} else if f.steps-f.reached <= firstLead+f.lead/2 { // in batches, which flash reads at once
 		f.run()
 	}
 }

@@ -15,6 +15,7 @@ import (
 	"context"
 	"log/slog"
 	"sync"
+	"time"
 
 	"github.com/jonboulle/clockwork"
 
@@ -24,6 +25,9 @@ import (
 	"github.com/emberfs/emberfs/internal/guess"
 	"github.com/emberfs/emberfs/internal/meta"
 )
+
+// gather is how long events are left to pile up, so that a fast program does not wake the Scout for each.
+const gather = time.Millisecond
 
 // Options configure a Scout. Only Flash may be nil.
 type Options struct {
@@ -42,10 +46,13 @@ type Scout struct {
 	opts     Options
 	events   chan event
 	listings chan func() // what is to follow each that has arrived
-	listing  int         // under way; the goroutine's
 	ctx      context.Context
 	cancel   context.CancelFunc
 	running  sync.WaitGroup
+
+	// The goroutine's own.
+	listing  int                // under way
+	recalled []*blockcache.File // to be brought from flash, all at once
 }
 
 // New starts a Scout.
@@ -104,11 +111,25 @@ func (s *Scout) watch(first event) {
 	tick := s.opts.Clock.NewTicker(guess.Lapse)
 	defer tick.Stop()
 	s.hear(d, first)
+	var gathered <-chan time.Time // non-nil while events are left to pile up
 	for active := true; ; {
+		if len(s.recalled) > 0 {
+			s.opts.Cache.Recall(s.recalled)
+			s.recalled = nil
+		}
+		events := s.events
+		if gathered != nil {
+			events = nil
+		}
 		select {
-		case e := <-s.events:
-			active = true
+		case e := <-events:
 			s.hear(d, e)
+			for range len(events) {
+				s.hear(d, <-events)
+			}
+			active, gathered = true, s.opts.Clock.After(gather)
+		case <-gathered:
+			gathered = nil
 		case then := <-s.listings:
 			then()
 		case <-tick.Chan():
@@ -159,7 +180,11 @@ func (m mount) list(folder string, previous *meta.Page, then func(*meta.Page)) b
 func (m mount) open(f file) *blockcache.File { return m.opts.Cache.Open(f.path, new(f.entry.Unpack())) }
 
 func (m mount) fetch(f file, offset int64, bulk bool) int64 {
-	return m.open(f).Guess(offset, guess.Kind{Unopened: true, Bulk: bulk})
+	opened := m.open(f)
+	if !bulk {
+		m.recalled = append(m.recalled, opened)
+	}
+	return opened.Guess(offset, guess.Kind{Unopened: true, Bulk: bulk})
 }
 
 func (m mount) uncached(f file) int64 {
