@@ -13,14 +13,20 @@ import (
 
 // The operations, as in linux/fuse.h.
 const (
-	opLookup, opForget, opGetAttr, opSetAttr      = 1, 2, 3, 4
-	opSymlink, opMknod, opMkdir, opUnlink         = 6, 8, 9, 10
-	opRmdir, opRename, opLink, opRead, opWrite    = 11, 12, 13, 15, 16
-	opSetXAttr, opRemoveXAttr, opInit             = 21, 24, 26
-	opOpenDir, opReadDir, opReleaseDir, opCreate  = 27, 28, 29, 35
-	opInterrupt, opDestroy, opIoctl               = 36, 38, 39
-	opBatchForget, opFallocate, opReadDirPlus     = 42, 43, 44
-	inHeaderSize, outHeaderSize, maxProtocolReply = unsafe.Sizeof(fuse.InHeader{}), unsafe.Sizeof(fuse.OutHeader{}), 128 << 10
+	opLookup, opForget, opGetAttr, opSetAttr     = 1, 2, 3, 4
+	opSymlink, opMknod, opMkdir, opUnlink        = 6, 8, 9, 10
+	opRmdir, opRename, opLink, opRead, opWrite   = 11, 12, 13, 15, 16
+	opSetXAttr, opRemoveXAttr, opInit            = 21, 24, 26
+	opOpenDir, opReadDir, opReleaseDir, opCreate = 27, 28, 29, 35
+	opInterrupt, opDestroy, opIoctl              = 36, 38, 39
+	opBatchForget, opFallocate, opReadDirPlus    = 42, 43, 44
+)
+
+const (
+	inHeaderSize  = unsafe.Sizeof(fuse.InHeader{})
+	outHeaderSize = unsafe.Sizeof(fuse.OutHeader{})
+	// maxProtocolReply has room for the largest extended attribute.
+	maxProtocolReply = 128 << 10
 )
 
 // answer handles the request in the worker's slot, and reports whether the kernel took a reply.

@@ -119,4 +119,9 @@ func TestSoakWithKillsAndRestarts(t *testing.T) {
 	if got := m.stats().Process.Restarts; got != replaced {
 		t.Errorf("%d restarts are counted", got)
 	}
+	if isRoot() {
+		r.must(unix.Mount("", m.point, "", unix.MS_REMOUNT|unix.MS_RDONLY, "")) // drops the names that are not in use
+		// A kill between counting an inode and noting that leaves it, and its folder.
+		r.eventually("the inodes are forgotten", func() bool { return m.stats().Process.Inodes <= 1+replaced })
+	}
 }
