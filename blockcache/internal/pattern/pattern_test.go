@@ -185,7 +185,7 @@ func TestWindowGrowsOnlyWhileTheReaderWaits(t *testing.T) {
 	for at := int64(2 * mib); at < 100*mib; at += mib {
 		r.Delivered(r.Ask(Read{Offset: at, Length: mib}, Head{}, r.limits, r), mib, mib)
 	}
-	if ahead := r.guessed - 100*mib; ahead < 0 || ahead > 4*mib {
+	if ahead := r.guessed - 100*mib; ahead < 3*MaxRange || ahead > 5*MaxRange {
 		t.Errorf("%d bytes ahead", ahead)
 	}
 }

@@ -32,7 +32,7 @@ type stream struct {
 	largest    int64 // of its requests
 	asked      int64 // bytes, since it last vouched for another
 	delivered  int64
-	proven     int64 // the bytes delivered when its reader last had to wait
+	proven     int64 // the bytes delivered when its window last grew
 	expected   int64 // its length, going by the stream before it
 	doubted    int64 // a length at which one like it has stopped: nothing is fetched past what is expected until it is well beyond
 	over       bool
@@ -44,7 +44,8 @@ func (s *stream) backward() bool { return s.steps > 2 && s.origin-s.start > s.en
 
 // window is how far to read ahead. It grows with the bytes already delivered,
 // so that one large read or page fault, which the kernel sends as a burst, is
-// no stream; and only while the reader waits, so that a slow one holds little.
+// no stream. Once its requests are of full size it grows only while the reader
+// waits, so that a slow one holds little.
 //
 // A reader that starts at the beginning usually goes on to the end. One that
 // starts elsewhere is after a column or a record, probably as long as its last,
@@ -139,7 +140,7 @@ func (s *stream) add(r Read, now int64) {
 	if r.Missed || s.backward() != wasBackward { // what was fetched for it may be gone
 		s.looked = [2]int64{}
 	}
-	if !r.Waits {
+	if !r.Waits && s.window() >= 4*MaxRange {
 		return
 	}
 	s.proven = min(s.delivered, s.end-s.start)
