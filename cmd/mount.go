@@ -185,5 +185,9 @@ func mount(ctx context.Context, state *handover.State, stderr io.Writer, ready f
 		return err
 	}
 	p.release()
+	if ctx.Err() != nil { // the next server would not know that it was asked to stop
+		return leave(state, slog.Default())
+	}
+	_ = handover.Link{File: state.File(handover.Supervisor)}.Send(handover.Report{Event: handover.Restarting})
 	return fallBack(next, fmt.Errorf("cannot run %s: %w", next.Installed, next.Exec()))
 }

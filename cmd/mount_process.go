@@ -162,6 +162,12 @@ func (p *process) settleState() error {
 	}
 	if p.service.FlashSize > 0 {
 		keep("cache-dir", p.service.CacheDir)
+		if p.flashSize == nil {
+			keep("flash-size", fmt.Sprint(p.service.FlashSize))
+		}
+	}
+	if p.ramSize == nil {
+		keep("ram-size", fmt.Sprint(p.service.RAMSize))
 	}
 	if p.metrics != nil && strings.HasSuffix(p.metricsAddress, ":0") {
 		keep("metrics-address", p.metrics.Addr().String())

@@ -12,10 +12,10 @@ import (
 	"github.com/emberfs/emberfs/cmd/internal/control"
 )
 
-// fixedFlags say what is mounted and how the kernel shows it, so a restart cannot change them.
+// fixedFlags say what is mounted, how the kernel shows it and how its blocks are named, so a restart cannot change them.
 var fixedFlags = []string{
 	"daemon", "supervise", "endpoint", "addressing", "region", "profile", "anonymous", "requester-pays",
-	"allow-other", "uid", "gid", "file-mode", "dir-mode", "o",
+	"allow-other", "uid", "gid", "file-mode", "dir-mode", "o", "block-size", "shared-name",
 }
 
 func restartCommand() *cli.Command {

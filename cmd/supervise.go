@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -17,6 +18,7 @@ import (
 
 	"github.com/emberfs/emberfs/cmd/internal/handover"
 	"github.com/emberfs/emberfs/cmd/internal/logging"
+	"github.com/emberfs/emberfs/cmd/internal/mounts"
 )
 
 const (
@@ -41,10 +43,11 @@ type supervisor struct {
 
 // A life is how a server went.
 type life struct {
-	ended    bool  // on purpose
-	err      error // what it ended with or died of
-	caughtUp time.Time
-	relieved bool // a stand-in that was no longer needed
+	ended      bool  // on purpose
+	err        error // what it ended with or died of
+	caughtUp   time.Time
+	restarting bool // in place, and not ready yet
+	relieved   bool // a stand-in that was no longer needed
 }
 
 func supervise(ctx context.Context, state *handover.State, stderr io.Writer, ready func(line string)) error {
@@ -54,6 +57,9 @@ func supervise(ctx context.Context, state *handover.State, stderr io.Writer, rea
 	defer context.AfterFunc(ctx, func() { notifySystemd(daemon.SdNotifyStopping, slog.Default()) })()
 	for useless := 0; ; {
 		l := s.runServer(ctx)
+		if !l.ended && !s.state.Mounted() {
+			s.clearDeadMount(context.WithoutCancel(ctx))
+		}
 		switch {
 		case l.ended && (l.err == nil || !s.state.Mounted()):
 			return l.err
@@ -61,7 +67,7 @@ func supervise(ctx context.Context, state *handover.State, stderr io.Writer, rea
 			return nil
 		case !s.state.Mounted():
 			return fmt.Errorf("the server died before it was ready (%w); mount without --supervise to see why", l.err)
-		case l.ended && (ctx.Err() != nil || !l.caughtUp.IsZero()):
+		case l.ended && (ctx.Err() != nil || !l.caughtUp.IsZero() && !l.restarting):
 			_ = s.abandon() // the server has tried that, and said so
 			return l.err
 		case ctx.Err() != nil:
@@ -85,8 +91,30 @@ func supervise(ctx context.Context, state *handover.State, stderr io.Writer, rea
 
 // abandon removes a mount that no server will serve again.
 func (s *supervisor) abandon() error {
+	if s.undead != nil && !s.state.Borrowed { // it holds the device too, so ours is not the last close
+		if m, found := emberfsAt(s.state.MountPoint); found && m.Device == s.state.DeviceNumber {
+			m.Abort()
+		}
+	}
 	s.state.Take(handover.Device).Close() // which fails the requests that wait
 	return leave(s.state, s.log)
+}
+
+// clearDeadMount removes what a first server mounted and did not live to report.
+func (s *supervisor) clearDeadMount(ctx context.Context) {
+	point, _ := filepath.Abs(s.state.MountPoint)
+	folder, _ := filepath.EvalSymlinks(filepath.Dir(point))
+	if m, found := emberfsAt(filepath.Join(folder, filepath.Base(point))); found && m.Dead(ctx) {
+		_ = mounts.Detach(m.Point) // the server's death is what the user must mend
+	}
+}
+
+func emberfsAt(point string) (m mounts.Mount, found bool) {
+	table, err := mounts.Read()
+	if err != nil {
+		return m, false
+	}
+	return table.EmberfsAt(point)
 }
 
 func (s *supervisor) giveUp(last error) error {
@@ -174,6 +202,7 @@ func (s *supervisor) hear(r handover.Report, l *life) {
 	switch r.Event {
 	case handover.Ready:
 		first := !s.state.Mounted()
+		l.restarting = false
 		s.state.Close()
 		s.state = r.State
 		if file := s.state.File(handover.Log); file != nil {
@@ -190,6 +219,8 @@ func (s *supervisor) hear(r handover.Report, l *life) {
 		if l.caughtUp.IsZero() {
 			l.caughtUp = s.clock.Now()
 		}
+	case handover.Restarting:
+		l.restarting = true
 	case handover.Ended:
 		if l.ended = true; r.Text != "" {
 			l.err = errors.New(r.Text)

@@ -34,6 +34,9 @@ func (p *process) plan(ctx context.Context, change control.Change) (*handover.St
 			next.Settings[name] = s
 		}
 	}
+	if err := p.checkPinsStay(ctx, next); err != nil {
+		return nil, err
+	}
 	path, err := p.resolve(ctx, next.Installed)
 	if err != nil {
 		return nil, err
@@ -55,6 +58,18 @@ func (p *process) plan(ctx context.Context, change control.Change) (*handover.St
 		return nil, err
 	}
 	return next, nil
+}
+
+// checkPinsStay refuses to leave a cache directory that holds pins.
+func (p *process) checkPinsStay(ctx context.Context, next *handover.State) error {
+	if len(p.running.Pins()) == 0 {
+		return nil
+	}
+	dir, err := p.resolve(ctx, next.Settings["cache-dir"].Text)
+	if err == nil && dir != p.service.CacheDir {
+		return fmt.Errorf("another --cache-dir would leave the pins behind in %s; unpin them first", p.service.CacheDir)
+	}
+	return err
 }
 
 func (p *process) try(ctx context.Context, next *handover.State) error {
@@ -109,6 +124,7 @@ func rehearse(ctx context.Context, state *handover.State, stdout io.Writer) erro
 // fallBack returns to the setup before a restart. It returns only if that fails too.
 func fallBack(state *handover.State, cause error) error {
 	state.Setup, state.Earlier, state.Failure = *state.Earlier, nil, cause.Error()
+	state.Restarts--
 	state.Set(handover.Program, state.Take(handover.Fallback))
 	return fmt.Errorf("%w; and going back failed: %w", cause, state.Exec())
 }

@@ -102,6 +102,16 @@ func (s *Store) PinEntry(key policy.Key) error {
 	}
 }
 
+// UnpinEntry leaves an entry to the policy, if it is pinned.
+func (s *Store) UnpinEntry(key policy.Key) {
+	s.lock()
+	defer s.unlock()
+	if at, _ := s.queue.Find(key); s.queue.IsPinned(key) {
+		s.queue.Unpin(key)
+		s.segments[at.Segment].loosened, s.orderStale = true, true
+	}
+}
+
 // copyToPins does nothing if the entry has left its place meanwhile.
 func (s *Store) copyToPins(key policy.Key, from policy.Place) (overtaken bool, err error) {
 	size := int(from.Size)

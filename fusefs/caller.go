@@ -24,7 +24,7 @@ const watchEvery = 50 * time.Millisecond
 type caller struct {
 	context.Context // replaced by the first call of Done
 
-	interrupt  <-chan struct{}
+	interrupt  chan struct{} // the worker's
 	thread     uint32
 	clock      clockwork.Clock
 	background *read // if set, its wait also ends when it blocks others
@@ -58,6 +58,13 @@ func (c *caller) watch() {
 		case <-c.Context.Done():
 			return
 		case <-interrupt:
+			if c.Context.Err() != nil { // so it may be meant for the worker's next request
+				select {
+				case interrupt <- struct{}{}:
+				default:
+				}
+				return
+			}
 			interrupt = nil
 		case <-tick.Chan():
 		}

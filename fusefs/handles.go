@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -17,23 +18,27 @@ import (
 // Its lasting record has the folder for its Parent, and a copy of the page, so
 // that the next server goes on in the same listing: | start u64 | page |.
 type handle struct {
-	id    uint64
-	mu    sync.Mutex
-	page  *meta.Page
-	start uint64       // the offset of the page's first entry
-	kept  *keptListing // nil unless the handle is its holder
+	id     uint64
+	mu     sync.Mutex
+	page   *meta.Page
+	start  uint64       // the offset of the page's first entry
+	kept   *keptListing // nil unless the handle is its holder
+	copied int64        // the bytes of its record that count in the table's
 }
 
 type handleTable struct {
 	mu   sync.Mutex
 	open map[uint64]*handle
 	kept map[uint64]*keptListing // by the folder's ID
+
+	copied atomic.Int64 // bytes in the handles' records
 }
 
-func (h *handle) blob() string {
+// blob leaves out a page that would take more than room.
+func (h *handle) blob(room int64) string {
 	b := binary.LittleEndian.AppendUint64(nil, h.start)
-	if h.page != nil {
-		if with := h.page.AppendTo(b); len(with) <= lasting.MaxBlob { // or the next server counts its way there
+	if h.page != nil && room > 0 {
+		if with := h.page.AppendTo(b); int64(len(with)) <= min(room, lasting.MaxBlob) { // or the next server counts its way there
 			b = with
 		}
 	}
@@ -45,7 +50,7 @@ func (fs *fileSystem) openDir(w *worker, n *node, out *fuse.OpenOut) {
 	if out.OpenFlags = fs.hold(n, h); h.kept != nil {
 		flags |= isHolder
 	}
-	blob := h.blob()
+	blob := h.blob(0)
 	fs.nodes.mu.Lock()
 	h.id = fs.nodes.records.ID(fs.nodes.records.Add(uint32(n.id), 0, flags, blob))
 	fs.nodes.addLinks()
@@ -58,12 +63,19 @@ func (fs *fileSystem) openDir(w *worker, n *node, out *fuse.OpenOut) {
 
 // save is called when a handle has moved to another page.
 func (fs *fileSystem) save(h *handle) {
-	blob := h.blob()
+	blob := h.blob(fs.Budget.Names/2 - fs.handles.copied.Load() + h.copied)
 	fs.nodes.mu.Lock()
 	defer fs.nodes.mu.Unlock()
 	if fs.nodes.records.Holds(h.id) {
 		fs.nodes.records.SetBlob(uint32(h.id), blob)
+		fs.handles.count(h, len(blob))
 	}
+}
+
+// count notes the size of a handle's record.
+func (t *handleTable) count(h *handle, size int) {
+	t.copied.Add(int64(size) - h.copied)
+	h.copied = int64(size)
 }
 
 func (t *handleTable) get(id uint64) *handle {
@@ -86,6 +98,7 @@ func (fs *fileSystem) releaseDir(id uint64) bool {
 	fs.nodes.mu.Lock()
 	fs.nodes.records.Remove(uint32(id))
 	fs.nodes.mu.Unlock()
+	fs.handles.count(h, 0)
 	if h.kept != nil {
 		h.kept.release()
 		h.kept = nil
@@ -101,6 +114,7 @@ func (fs *fileSystem) restoreHandles() {
 			continue
 		}
 		r, blob, h := records.At(i), strings.Clone(records.Blob(i)), &handle{id: records.ID(i)}
+		fs.handles.count(h, len(blob))
 		if fs.handles.open[h.id] = h; !fs.nodes.isInode(r.Parent) {
 			continue
 		}

@@ -30,6 +30,10 @@ func (fs *fileSystem) readDir(w *worker, n *node, in *fuse.ReadIn, list *fuse.Di
 			return fs.status(folder, err)
 		}
 	}
+	// Offset 0 takes a new listing, unless the program may have been given the start of this one.
+	if in.Offset == 0 && (!w.inherited || h.page != nil && fs.Tree.Left(folder, h.page) <= 0) {
+		h.page = nil
+	}
 	if err := fs.seek(ctx, h, folder, in.Offset); err != nil {
 		return fs.status(folder, err)
 	}
@@ -75,10 +79,10 @@ func (fs *fileSystem) dot(n *node, offset uint64) fuse.DirEntry {
 	return fuse.DirEntry{Name: ".."[:offset+1], Mode: syscall.S_IFDIR, Ino: inodeNumber(folder, &e)}
 }
 
-// seek moves a handle to the page that holds offset, or to the last. Offset 0 is a rewind, and takes a new listing.
+// seek moves a handle to the page that holds offset, or to the last.
 func (fs *fileSystem) seek(ctx context.Context, h *handle, folder string, offset uint64) error {
 	previous := h.page
-	if offset == 0 || max(offset, dots) < h.start {
+	if max(offset, dots) < h.start {
 		h.page = nil
 	}
 	for h.page == nil || !h.page.IsLast() && max(offset, dots) >= h.start+uint64(h.page.Len()) {

@@ -24,6 +24,7 @@ type worker struct {
 	granted   int           // IDs in the slot
 	interrupt chan struct{} // has room for one signal
 	replying  sync.Mutex
+	inherited bool // its request is an earlier server's, which may have answered it
 
 	// The parts of a reply.
 	header fuse.OutHeader
@@ -58,6 +59,7 @@ func (fs *fileSystem) startWorkers() {
 	var inherited sync.WaitGroup
 	for _, slot := range taken {
 		w := fs.newWorker(slot)
+		w.inherited = true
 		w.interrupt <- struct{}{} // that server may have been told of one
 		inherited.Go(func() {
 			defer w.retire()

@@ -64,6 +64,13 @@ func (q *Queue) Pin(key Key) bool {
 	return true
 }
 
+// Unpin unpins an object, if it is present.
+func (q *Queue) Unpin(key Key) {
+	if r, rec := q.index.find(key); r != 0 && q.isPinned(rec) {
+		q.mark(rec, 0)
+	}
+}
+
 // IsPinned reports whether an object is present and pinned.
 func (q *Queue) IsPinned(key Key) bool {
 	r, rec := q.index.find(key)

@@ -22,6 +22,7 @@ import (
 const (
 	parallelPaths    = 16                     // of one cached or evict request
 	progressInterval = 100 * time.Millisecond // between replies that report no failure
+	pinReplyWait     = 10 * time.Second       // for a client that has stopped reading
 )
 
 // A Handler does the work of a mount. Paths are relative to its root.
@@ -140,6 +141,9 @@ func (s *Server) serve(conn *net.UnixConn) {
 		cancel()
 	}()
 	send := func(r reply) {
+		if req.Operation == opPin { // which holds up the upkeep of all pins, and goes on without its client
+			_ = conn.SetWriteDeadline(time.Now().Add(pinReplyWait))
+		}
 		if ctx.Err() != nil || out.Encode(r) != nil {
 			cancel()
 		}

@@ -14,9 +14,10 @@ type Event string
 
 // A server may be Ready many times, since it restarts in place.
 const (
-	Ready    Event = "ready"     // with the State to start the next server from, and the line that announces the mount
-	CaughtUp Event = "caught up" // it has answered the requests that it inherited
-	Ended    Event = "ended"     // on purpose, with its error if it has one
+	Ready      Event = "ready"      // with the State to start the next server from, and the line that announces the mount
+	CaughtUp   Event = "caught up"  // it has answered the requests that it inherited
+	Restarting Event = "restarting" // in place, until it is Ready again
+	Ended      Event = "ended"      // on purpose, with its error if it has one
 )
 
 // A Report is one message on a Link.

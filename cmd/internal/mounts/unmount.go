@@ -29,6 +29,15 @@ func (m Mount) Dead(ctx context.Context) bool {
 	return dead
 }
 
+// Abort fails the requests to m, whoever holds its connection. It takes root, or
+// the owner and a mounted fusectl. m must be the topmost mount at its point.
+func (m Mount) Abort() {
+	minor, _ := strings.CutPrefix(m.Device, "0:")
+	if os.WriteFile("/sys/fs/fuse/connections/"+minor+"/abort", []byte("1"), 0) != nil {
+		_ = unix.Unmount(m.Point, unix.MNT_FORCE|unix.UMOUNT_NOFOLLOW) // it aborts even if the mount is busy
+	}
+}
+
 // Unmount removes the topmost mount at point, or returns ErrBusy.
 func Unmount(point string) error { return unmount(point, 0, "-u") }
 

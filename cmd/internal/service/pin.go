@@ -121,6 +121,7 @@ func (s *Service) checkFit(ctx context.Context, old, all *pinSet) error {
 // it. It returns how many that was for each path, or why there were none.
 func (s *Service) Unpin(ctx context.Context, paths []string) (released []int, failures []error, err error) {
 	released, failures = make([]int, len(paths)), make([]error, len(paths))
+	var gone []string
 	err = s.pins.change(ctx, func(old *pinSet) ([]string, error) {
 		left := maps.Clone(old.paths)
 		for i, path := range paths {
@@ -137,10 +138,13 @@ func (s *Service) Unpin(ctx context.Context, paths []string) (released []int, fa
 			}
 			released[i] = before - len(left)
 		}
+		gone = slices.DeleteFunc(old.sorted(), func(pin string) bool { return left[pin] })
 		return slices.Sorted(maps.Keys(left)), nil
 	})
 	if err == nil {
-		_, _ = s.review(ctx) // if it fails, the keeper tries again
+		if _, err := s.review(ctx); err != nil { // the keeper tries again, but another pin may be out of reach for good
+			s.unpinFiles(ctx, gone)
+		}
 		s.pins.wake()
 		err = s.flash.Flush()
 	}

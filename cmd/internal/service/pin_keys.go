@@ -44,6 +44,21 @@ func (s *Service) review(ctx context.Context) (missing bool, err error) {
 	return missing, err
 }
 
+// unpinFiles unpins the blocks of the files under the paths that no pin covers.
+func (s *Service) unpinFiles(ctx context.Context, paths []string) {
+	for _, top := range paths {
+		_ = s.walk(ctx, top, func(path string, e meta.Entry, err error) error { // only ctx can stop it
+			if _, regular := e.FileSize(); err == nil && regular && !s.pins.current().covers(path) {
+				first, blocks := s.cache.Open(path, new(e.Unpack())).Keys()
+				for i := range blocks {
+					s.flash.UnpinEntry(blockKey(first, i))
+				}
+			}
+			return ctx.Err()
+		})
+	}
+}
+
 // hidesPins reports whether a walk's error may have kept it from pinned keys.
 func (s *Service) hidesPins(path string, e meta.Entry, err error) bool {
 	if err == nil || errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ENOTDIR) {
