@@ -198,7 +198,8 @@ func TestStuckReadSpoilsNoOtherBlock(t *testing.T) {
 			r.settle()
 			r.disk.Set(disktest.Stalled)
 			r.scan(f, 0, length, length)
-			r.settle()
+			r.land()
+			r.staging.clear()
 			r.scratch.clear()
 			var canaries [][]byte
 			for range 64 {
