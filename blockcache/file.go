@@ -25,6 +25,8 @@ type File struct {
 	failure    atomic.Pointer[failure]
 	fresh      atomic.Int64 // bytes read that came from the source
 
+	lastWanted int64 // the number of the flight that a reader came to last; guarded by staging.mu
+
 	mu      sync.Mutex
 	pattern *pattern.File // nil until a part of the file is read; guarded by mu
 }

@@ -44,6 +44,7 @@ type flight struct {
 
 	// Guarded by staging.mu.
 	settled  chan struct{} // closed once the tiers have had their offer or are owed it, or the load has failed
+	number   int64         // in the order of launching
 	charge   int64
 	holds    int  // by its loader or keeper, and by readers waiting for it
 	unread   int  // bytes
@@ -117,6 +118,7 @@ func (c *Cache) board(file *File, pieces []piece, loads []load, why purpose) boo
 		if f == nil {
 			continue
 		}
+		f.file.lastWanted = f.number
 		if f.wanted = true; f.kept {
 			p.found = onFlash // unless this is its first use, which uses knows
 		}

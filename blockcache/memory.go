@@ -11,7 +11,7 @@ const (
 	// A link is full only while its speed times its latency is on the way. Staging
 	// holds several times that, to cover the transfers themselves and a late answer.
 	latenciesCovered = 4
-	sourceCover      = 250 * time.Millisecond
+	sourceCover      = 400 * time.Millisecond
 	flashCover       = 25 * time.Millisecond
 )
 
@@ -58,7 +58,7 @@ func (m *memory) measure(health backing.Health) {
 	latency := (health.Latency - m.health.Latency) / time.Duration(max(health.Answers-m.health.Answers, 1))
 	covered := float64(health.Bytes-m.health.Bytes)*max(sourceCover, latenciesCovered*latency).Seconds() +
 		float64(fromFlash-m.fromFlash)*flashCover.Seconds()
-	m.onTheWay = max(int64(covered/max(now.Sub(m.measured), tidyEvery).Seconds()), m.onTheWay*15/16)
+	m.onTheWay = max(int64(covered/max(now.Sub(m.measured), tidyEvery).Seconds()), m.onTheWay*31/32)
 	if m.measured, m.health, m.fromFlash = now, health, fromFlash; covered > 0 {
 		m.lastLoaded = now
 	}

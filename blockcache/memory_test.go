@@ -83,6 +83,25 @@ func TestRAMGivesWayToTheRestOfTheProcess(t *testing.T) {
 	})
 }
 
+func TestReadAheadKeepsItsRoomUntilItsReaderHasGoneElsewhere(t *testing.T) {
+	r := newRig(t, 0, 256*mib)
+	f := r.put("f", sourcetest.Noise(1, 100*mib))
+	spared := func() int64 {
+		r.land()
+		r.clock.Advance(2 * passedFor)
+		r.staging.age()
+		r.staging.mu.Lock()
+		defer r.staging.unlock()
+		return r.staging.unread.bytes
+	}
+	r.scan(f, 0, 10*mib, mib)
+	ahead := spared()
+	r.must(f.check(t.Context(), 90*mib, 4*kib))
+	if left := spared(); ahead < 8*mib || left > wellAfter*(blockSize+8*kib) {
+		t.Errorf("%d bytes were spared ahead of the reader, and %d after its jump", ahead, left)
+	}
+}
+
 // Only the record of uses is that large: no block has any bytes.
 func TestSmallReadsAreCountedOverAHotSetOf40GiB(t *testing.T) {
 	const blocks = 40 << 30 / blockSize

@@ -118,7 +118,7 @@ func (r *rig) checkAccounts() {
 		present += int(s.present[i].Load())
 	}
 	expect(present == len(s.flights), "%d flights, %d marked present", len(s.flights), present)
-	for _, q := range []*queue{&s.idle, &s.ahead, &s.unread} {
+	for _, q := range []*queue{&s.idle, &s.unread} {
 		expect(queued[q] == q.bytes, "a queue holds %d bytes, and counts %d", queued[q], q.bytes)
 	}
 	expect(charges <= s.used && s.used <= s.reserved, "flights of %d bytes, %d used, %d reserved", charges, s.used, s.reserved)
@@ -174,7 +174,7 @@ func (r *rig) land() {
 		s := &r.staging
 		s.mu.Lock()
 		defer s.unlock()
-		return s.used == s.idle.bytes+s.ahead.bytes+s.unread.bytes
+		return s.used == s.idle.bytes+s.unread.bytes
 	})
 }
 

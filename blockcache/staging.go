@@ -16,10 +16,12 @@ const (
 	flightOverhead = 1 << 10
 	// minCharge also pays for the goroutine and the connection behind a tiny block.
 	minCharge = 16 << 10
-	// A guess is spared for a while, which is short if flash has it, since its
-	// reader may have gone elsewhere. Then it stays until its room is wanted, or for idleFor.
+	// A guess is spared for unreadFor. If flash has it and its reader has gone on
+	// to blocks that were asked for well after it, then only for passedFor. After
+	// that it stays until its room is wanted, or for idleFor.
 	unreadFor = 2 * time.Second
-	aheadFor  = 200 * time.Millisecond
+	passedFor = 200 * time.Millisecond
+	wellAfter = 16 // flights
 	idleFor   = 30 * time.Second
 )
 
@@ -51,14 +53,15 @@ type staging struct {
 	roomAhead atomic.Int64   // what guesses may still take
 	reach     atomic.Int64   // what they may take in all
 
-	mu                  sync.Mutex // let go with unlock
-	flights             map[policy.Key]*flight
-	used, limit         int64
-	together            int64         // the memory of staging and the RAM tier
-	reserved            int64         // the part of that which the RAM tier stays out of; at least used
-	unread, ahead, idle queue         // of guesses that no tier has, of those that flash has, and of the rest
-	freed               chan struct{} // non-nil while someone waits for room
-	closed              bool
+	mu           sync.Mutex // let go with unlock
+	flights      map[policy.Key]*flight
+	used, limit  int64
+	together     int64         // the memory of staging and the RAM tier
+	reserved     int64         // the part of that which the RAM tier stays out of; at least used
+	added        int64         // flights
+	unread, idle queue         // of guesses that are spared, and of the rest
+	freed        chan struct{} // non-nil while someone waits for room
+	closed       bool
 }
 
 func (s *staging) init(o *Options, ram *ramTier) {
@@ -94,7 +97,7 @@ func (s *staging) close() {
 func (s *staging) clear() {
 	s.mu.Lock()
 	defer s.unlock()
-	for _, q := range []*queue{&s.idle, &s.ahead, &s.unread} {
+	for _, q := range []*queue{&s.idle, &s.unread} {
 		for q.Len() > 0 {
 			s.drop(q.oldest())
 		}
@@ -106,8 +109,10 @@ func (s *staging) age() {
 	s.mu.Lock()
 	defer s.unlock()
 	now := s.opts.Clock.Now()
-	for q, spared := range map[*queue]time.Duration{&s.unread: unreadFor, &s.ahead: aheadFor} {
-		for f := q.oldest(); f != nil && now.Sub(f.since) > spared; f = q.oldest() {
+	for e := s.unread.Front(); e != nil; {
+		f := e.Value.(*flight)
+		passed := f.kept && f.number+wellAfter < f.file.lastWanted
+		if e = e.Next(); now.Sub(f.since) > unreadFor || passed && now.Sub(f.since) > passedFor {
 			s.enqueue(f, &s.idle)
 		}
 	}
@@ -159,7 +164,7 @@ func (s *staging) limitFor(why purpose, fromSource bool) int64 {
 func (s *staging) makeRoom(need, limit int64, why purpose) bool {
 	busy := s.used - s.idle.bytes
 	if why == forReader {
-		busy -= s.unread.bytes + s.ahead.bytes
+		busy -= s.unread.bytes
 	}
 	if busy > 0 && busy+need > limit {
 		return false
@@ -167,10 +172,8 @@ func (s *staging) makeRoom(need, limit int64, why purpose) bool {
 	for s.used+need > limit && s.idle.Len() > 0 {
 		s.drop(s.idle.oldest())
 	}
-	for _, q := range []*queue{&s.ahead, &s.unread} {
-		for s.used+need > limit && q.Len() > 0 {
-			s.drop(q.Back().Value.(*flight)) // the newest is the furthest from its reader
-		}
+	for s.used+need > limit && s.unread.Len() > 0 {
+		s.drop(s.unread.Back().Value.(*flight)) // the newest is the furthest from its reader
 	}
 	return true
 }
@@ -195,7 +198,8 @@ func (s *staging) wake() {
 
 // add enters a new flight, with one hold for its loader.
 func (s *staging) add(f *flight) {
-	f.holds, f.wanted = 1, !f.purpose.isGuess()
+	s.added++
+	f.number, f.holds, f.wanted = s.added, 1, !f.purpose.isGuess()
 	f.ready, f.settled = make(chan struct{}), make(chan struct{})
 	if f.purpose == forReader || f.purpose.isGuess() {
 		f.unread = f.Length
@@ -228,10 +232,8 @@ func (s *staging) putBack(f *flight) {
 	switch {
 	case s.flights[f.Key] != f, f.inRAM, f.unread <= 0 && f.kept:
 		s.drop(f)
-	case f.unread > 0 && f.purpose.isGuess() && !f.kept:
+	case f.unread > 0 && (f.purpose == forSoon || f.purpose == forLater && !f.kept):
 		s.enqueue(f, &s.unread)
-	case f.unread > 0 && f.purpose == forSoon:
-		s.enqueue(f, &s.ahead)
 	default:
 		s.enqueue(f, &s.idle)
 	}

@@ -8,11 +8,11 @@ import (
 const (
 	// Each request earns a share of a second request. Guesses leave a reserve to readers.
 	creditPerRequest = 0.04
-	firstCredit      = 2
+	firstCredit      = 4
 	maxCredit        = 16
-	readersReserve   = 8
+	readersReserve   = 4
 	// A guess must be this many times as late as a request that is awaited.
-	guessPatience = 3
+	guessPatience = 2
 
 	// Beyond this share of late requests, they are no stragglers: everything is slow.
 	maxLateShare = 0.2
@@ -67,6 +67,7 @@ func (s *samples) quantile(q float64) float64 {
 type standing struct {
 	kind    Kind
 	inBody  bool
+	awaited bool
 	wait    time.Duration // until the body began
 	elapsed time.Duration // since it was sent, or since its body began
 	still   time.Duration // since it last moved
@@ -117,6 +118,9 @@ func (p *pace) lateness(s standing) float64 {
 		return elapsed / long
 	}
 	speed := p.speeds.quantile(0.25)
+	if s.awaited { // while a reader waits, a new request has less company than most
+		speed = p.speeds.quantile(0.75)
+	}
 	if speed == 0 {
 		return still / (2 * long)
 	}
@@ -126,6 +130,18 @@ func (p *pace) lateness(s standing) float64 {
 		return 0
 	}
 	return max(elapsed/(long/2+3*received/speed), still/(2*long))
+}
+
+// overdue is how long it should take at most until a second request has overtaken the first.
+func (p *pace) overdue(s standing) time.Duration {
+	wait := p.longWait(Short)
+	if s.kind == FullPage {
+		wait = p.longWait(FullPage)
+	}
+	if speed := p.speeds.quantile(0.5); speed > 0 {
+		wait += time.Duration(float64(s.length-s.received) / speed / 2)
+	}
+	return 2 * (wait + p.lag)
 }
 
 // learn takes the samples from a request that has ended.

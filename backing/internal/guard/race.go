@@ -217,7 +217,8 @@ func (g *Guard) review() {
 	}
 }
 
-// assess returns the lateness of a request that has no second one yet. A request
+// assess returns the lateness of a request that has no second one yet, or for a
+// reader only one that is overdue itself. A request
 // that may be dead gets one here, whatever the credit, since the call would
 // otherwise fail. The caller holds races.mu.
 func (g *Guard) assess(r *Runner, now int64) float64 {
@@ -227,6 +228,7 @@ func (g *Guard) assess(r *Runner, now int64) float64 {
 		return 0
 	}
 	pace, s := &g.races.pace, r.look(now)
+	s.awaited = isAwaited(r.call.Ctx)
 	dead := max(g.Stall, min(2*pace.longWait(Short), g.timeout/2)) << max(len(r.rivals)-1, 0)
 	if min(s.still, time.Duration(now-r.rivalAt)) >= dead {
 		r.sendSecond(now)
@@ -236,7 +238,7 @@ func (g *Guard) assess(r *Runner, now int64) float64 {
 		r.noted = true
 		pace.note(true)
 	}
-	if len(r.rivals) > 0 {
+	if len(r.rivals) > 1 || len(r.rivals) == 1 && (!s.awaited || time.Duration(now-r.rivalAt) < pace.overdue(s)) {
 		return 0
 	}
 	return lateness

@@ -4,6 +4,7 @@ import (
 	"context"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -93,6 +94,25 @@ func TestAStragglerCostsAFewUsualWaits(t *testing.T) {
 	})
 }
 
+func TestALateSecondRequestGetsOneMore(t *testing.T) {
+	onTrack(t, 20, func(k track) {
+		var sent atomic.Int32
+		request := func(ctx context.Context) (bool, error) {
+			if sent.Add(1) <= 2 {
+				return true, pause(ctx, time.Second)
+			}
+			return true, pause(ctx, usual)
+		}
+		start := time.Now()
+		_, err := Retry(k.Context(), k.Guard, func(c *Call) (bool, error) {
+			return Race(c, Short, func(ctx context.Context, _ *Runner) (bool, error) { return request(ctx) }, request)
+		})
+		if took := time.Since(start); err != nil || took > 10*usual {
+			t.Errorf("it took %v, with the error %v", took, err)
+		}
+	})
+}
+
 func TestNoSecondRequestThatCannotHelp(t *testing.T) {
 	onTrack(t, 20, func(k track) {
 		k.request(k.Context(), usual*3/2)
@@ -151,7 +171,7 @@ func TestGuessesWaitForAReaderOrSpareCredit(t *testing.T) {
 	})
 	onTrack(t, 400, func(k track) {
 		guess := urgency.With(k.Context(), nil)
-		k.request(guess, 4*usual)
+		k.request(guess, 3*usual)
 		k.wantSeconds(0, 0)
 		k.request(guess, time.Second)
 		k.wantSeconds(1, 1)

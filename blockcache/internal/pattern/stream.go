@@ -54,7 +54,7 @@ func (s *stream) window() int64 {
 	length := s.end - s.start
 	window := s.proven - 2*s.largest // which the kernel reads ahead by itself
 	if window += 3 * max(window-longStream, 0); s.start == 0 {
-		window = 4 * s.proven
+		window = 4*s.proven + 3*max(s.proven-MaxRange, 0)
 	}
 	window = max(window, min(s.expected-length, maxExpected))
 	if length <= s.doubted+s.doubted/4 {
