@@ -87,7 +87,7 @@ func (p *process) start(ctx context.Context, stderr io.Writer) (err error) {
 func (p *process) prepare(ctx context.Context, stderr io.Writer) (err error) {
 	s, o := p.state, &p.service
 	o.Device, o.Memory = s.File(handover.Device), s.File(handover.Memory)
-	o.Supervisor, o.Restarts, o.Crashes = s.SupervisorPID, s.Restarts, s.Crashes
+	o.Supervisor, o.Restarts, o.Crashes, o.Anchor = s.SupervisorPID, s.Restarts, s.Crashes, s.Anchor
 	if p.layout, err = p.settlePaths(ctx, s); err != nil {
 		return err
 	}

@@ -63,6 +63,7 @@ func (p *process) openControl() error {
 	device, memory := p.running.Files()
 	s.Set(handover.Device, device)
 	s.Set(handover.Memory, memory)
+	s.Anchor = p.running.Anchor()
 	if err := p.settleState(); err != nil || s.File(handover.Control) != nil {
 		return err
 	}

@@ -2,6 +2,7 @@ package tests
 
 import (
 	"fmt"
+	"os"
 	"strconv"
 	"strings"
 	"testing"
@@ -29,4 +30,16 @@ func TestOpenFoldersTakeBoundedSharedMemory(t *testing.T) {
 	used, err := strconv.ParseInt(strings.TrimSpace(r.sh(fmt.Sprintf(`awk '/RssShmem/ {print $2}' /proc/%d/status`, m.stats().Process.PID))), 10, 64)
 	r.must(err)
 	r.expectAtMost("shared memory", used*kib, 32*mib)
+}
+
+func TestRestartWithoutFlashTakesNoDroppedShareForAnEmptyOne(t *testing.T) {
+	r := newRig(t)
+	source, drop, _ := droppedShare(r, files{"file": {1}})
+	m := r.mount(source, "--supervise", "--flash-size=0", "--metadata-ttl=0s", "--timeout=1s")
+	m.expect(files{"file": {1}})
+	drop()
+	m.handOver()
+	if names, err := os.ReadDir(m.point); err == nil && len(names) == 0 {
+		r.Error("the mount looks empty")
+	}
 }

@@ -43,6 +43,7 @@ type Options struct {
 	Budget budget.Budget
 	Clock  clockwork.Clock // nil for the real one
 	Log    *slog.Logger
+	Anchor string // of an earlier Tree, in case flash has none
 
 	// Guess is asked before each request that is sent on a guess: not to refresh
 	// what is in use, nor for the rest of a listing that a program is reading.
@@ -159,14 +160,19 @@ func Split(path string) (folder, name string) {
 
 func (t *Tree) anchorKey() policy.Key { return digest.Of("anchor", t.traits.ID) }
 
+// Anchor says where the source was last found, as backing.Source.Check does.
+func (t *Tree) Anchor() string {
+	if p := t.cached(t.anchorKey()); p != nil {
+		return p.next
+	}
+	return t.opts.Anchor
+}
+
 // Check verifies the source before mounting. An unavailable source passes if
 // this cache has seen it before, so that what is cached can be read.
 func (t *Tree) Check(ctx context.Context) error {
-	key, anchor := t.anchorKey(), ""
+	key, anchor := t.anchorKey(), t.Anchor()
 	earlier := t.cached(key)
-	if earlier != nil {
-		anchor = earlier.next
-	}
 	_, err := t.await(ctx, t.share(key, func(ctx context.Context, sent int64) (*Page, error) {
 		found, err := t.opts.Source.Check(ctx, anchor)
 		if err != nil {

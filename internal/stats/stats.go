@@ -43,7 +43,7 @@ type Flash struct {
 	InsertedBytes      int64   `json:"inserted_bytes"`      // stored size of new entries
 	WrittenBytes       int64   `json:"written_bytes"`       // all writes, with reinsertions, padding and indexes
 	WriteAmplification float64 `json:"write_amplification"` // written over inserted; 0 before the first write
-	Refused            int64   `json:"refused"`             // blocks that the admission filter turned away
+	Refused            int64   `json:"refused"`             // blocks that were not admitted
 	DroppedWrites      int64   `json:"dropped_writes"`      // entries not kept because the disk was stalled or failing
 	Errors             int64   `json:"errors"`              // failed I/O and failed checksums
 }

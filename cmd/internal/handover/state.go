@@ -59,6 +59,7 @@ type State struct {
 	StopOnHangup bool
 	Borrowed     bool   // someone else made the mount, and removes it
 	DeviceNumber string // "major:minor", once known
+	Anchor       string // where the source was found
 
 	Earlier *Setup // to go back to if Setup fails
 	Failure string // why it had to

@@ -52,6 +52,9 @@ func (s *Service) checkSource(ctx context.Context) error {
 // Files returns what the next service needs for its Options.
 func (s *Service) Files() (device, memory *os.File) { return s.mount.Files() }
 
+// Anchor is for the next service's Options, so that it can tell a source that has dropped away from an empty one.
+func (s *Service) Anchor() string { return s.tree.Anchor() }
+
 // CaughtUp is closed once the requests that an earlier service left have been answered.
 func (s *Service) CaughtUp() <-chan struct{} { return s.mount.CaughtUp() }
 

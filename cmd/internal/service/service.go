@@ -52,6 +52,7 @@ type Options struct {
 	SharedName                  string // stands for the source in block keys
 
 	Device, Memory    *os.File // as in fusefs.Options
+	Anchor            string   // of the service before
 	Supervisor        int      // its process ID; 0 for none
 	Restarts, Crashes int64
 
@@ -161,7 +162,7 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 	s.pins = newPins(s.flash, o.Source.Traits().ID)
 	s.tree = meta.New(meta.Options{
 		Source: o.Source, Flash: s.flash, TTL: o.MetadataTTL, Budget: s.budget, Guess: s.guesses.GrantListing, Log: o.Log,
-		Changed: s.pins.changed,
+		Changed: s.pins.changed, Anchor: o.Anchor,
 	})
 	s.closers = append(s.closers, func() error { s.tree.Close(); return nil })
 	if err := s.checkSource(ctx); err != nil {
