@@ -57,7 +57,14 @@ func (s *Store) Hit(key policy.Key) {
 	if st.waiting < len(st.hits) {
 		st.hits[st.waiting] = key
 		st.waiting++
+		due := st.waiting > len(st.hits)*3/4
 		st.Unlock()
+		// One reader hands them over early, or all that find a stripe full would line up for the whole lock.
+		if due && s.handingOver.CompareAndSwap(false, true) {
+			s.lock()
+			s.handingOver.Store(false)
+			s.unlock()
+		}
 		return
 	}
 	st.Unlock()
