@@ -24,6 +24,8 @@ const (
 	minTimedBody = 128 << 10
 	// No second request can save less than this.
 	minDelay = 10 * time.Millisecond
+	// A shorter wait, on a store close by, is as likely to be a hiccup of either machine.
+	minLongWait = 40 * time.Millisecond
 )
 
 // A Kind groups requests that take about as long as each other.
@@ -95,7 +97,7 @@ func (p *pace) longWait(kind Kind) time.Duration {
 	median := waits.quantile(0.5)
 	switch {
 	case waits.count >= minSamples:
-		return time.Duration(max(2*median, 1.5*waits.quantile(0.9), median+float64(minDelay)))
+		return time.Duration(max(2*median, 1.5*waits.quantile(0.9), float64(minLongWait)))
 	case kind == FullPage:
 		return 5 * p.longWait(Short)
 	default:

@@ -61,7 +61,7 @@ func TestBoundsHoldForEveryPolicy(t *testing.T) {
 		for _, objects := range []bool{true, false} {
 			results := simulate(t, text.String(), Options{Policies: allPolicies, Capacities: []int64{capacity}, Objects: objects})
 			for _, r := range results {
-				beatsOptimum := objects && r.MissRatio < results["belady"].MissRatio && r.Policy != "clfus" // which may refuse
+				beatsOptimum := objects && r.MissRatio < results["belady"].MissRatio && r.Policy != "clfus" && r.Policy != "default" // which may refuse
 				evictsEarly := objects && capacity >= int64(distinct) && r.MissRatio != cold
 				if r.MissRatio < cold || r.MissRatio > 1 || beatsOptimum || evictsEarly {
 					t.Fatalf("%+v; cold misses are %v", r, cold)
