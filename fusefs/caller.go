@@ -58,7 +58,7 @@ func (c *caller) watch() {
 		case <-c.Context.Done():
 			return
 		case <-interrupt:
-			if c.Context.Err() != nil { // so it may be meant for the worker's next request
+			if c.Err() != nil { // so it may be meant for the worker's next request
 				select {
 				case interrupt <- struct{}{}:
 				default:
