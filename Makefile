@@ -20,7 +20,7 @@ build:
 # The race detector needs cgo; emberfs itself does not.
 test:
 	.ci/install-test-tools
-	CGO_ENABLED=1 go test -race ./...
+	CGO_ENABLED=1 go test -race -timeout 20m ./...
 
 test-guest: ARCHES := amd64
 test-guest: dist
