@@ -31,6 +31,7 @@ func mountFlags() []cli.Flag {
 		value("timeout", "30s", "the longest `TIME` that a call waits for a source that makes no progress"),
 		value("prefetch", "auto", "`auto|files|off`: fetch ahead wherever it seems to pay, only within files that are being read, or never"),
 		derived("max-bandwidth", "no limit", "fetch at most `SIZE` a second from the source, readers first"),
+		value("second-requests", "on", "`on|off`: send a second request beside one to S3 that is well behind"),
 		toggle("daemon", "go to the background once the mount is ready"),
 		toggle("supervise", "keep the mount, and all that is open in it, through a crash of the serving process"),
 
@@ -93,6 +94,7 @@ func readMountConfig(s *settings, source, mountPoint string) (*mountConfig, erro
 		source: source,
 		backing: backing.Options{
 			Timeout:       get(s, "timeout", parseTimeout),
+			Patient:       !get(s, "second-requests", parseSwitch),
 			Endpoint:      get(s, "endpoint", trimmed),
 			Addressing:    get(s, "addressing", oneOf("path", "virtual")),
 			Region:        strings.ToLower(get(s, "region", trimmed)),

@@ -29,6 +29,7 @@ var ErrClosed = errors.New("it was closed")
 // long before that, and an answer to one ends the silence, so a single stalled
 // file never takes down a source that works.
 type Guard struct {
+	patient bool
 	Clock   clockwork.Clock
 	epoch   time.Time
 	timeout time.Duration
@@ -58,6 +59,7 @@ type Guard struct {
 // Options are what a guard takes from those of its source.
 type Options struct {
 	Timeout time.Duration
+	Patient bool // only a request that may be dead gets a second one
 	Log     *slog.Logger
 	Clock   clockwork.Clock // nil means the real one
 }
@@ -70,6 +72,7 @@ func New(o Options, id string, probe func(*Call) error) *Guard {
 		Clock:   o.Clock,
 		epoch:   o.Clock.Now(),
 		timeout: o.Timeout,
+		patient: o.Patient,
 		Stall:   max(min(2*time.Second, o.Timeout/3), time.Millisecond),
 		Beat:    max(min(time.Second, o.Timeout/4), time.Millisecond),
 		Log:     o.Log.With("source", id),

@@ -209,7 +209,7 @@ func (g *Guard) review() {
 	// All are counted before any is helped, so a source that has just slowed down gets no burst.
 	slices.SortFunc(stragglers, func(a, b straggler) int { return cmp.Compare(b.lateness, a.lateness) })
 	for _, s := range stragglers {
-		if rs.pace.spend(now, s.lateness, isAwaited(s.call.Ctx)) {
+		if !g.patient && rs.pace.spend(now, s.lateness, isAwaited(s.call.Ctx)) {
 			s.mu.Lock()
 			s.sendSecond(now)
 			s.mu.Unlock()

@@ -113,6 +113,16 @@ func TestALateSecondRequestGetsOneMore(t *testing.T) {
 	})
 }
 
+func TestAPatientSourceWaitsForAStraggler(t *testing.T) {
+	onTrack(t, 20, func(k track) {
+		k.races.mu.Lock()
+		k.patient = true
+		k.races.mu.Unlock()
+		k.request(k.Context(), time.Second)
+		k.wantSeconds(0, 0)
+	})
+}
+
 func TestNoSecondRequestThatCannotHelp(t *testing.T) {
 	onTrack(t, 20, func(k track) {
 		k.request(k.Context(), usual*3/2)

@@ -39,6 +39,7 @@ type Source struct {
 
 // Options are those of backing.Options that concern a bucket, with the defaults filled in.
 type Options struct {
+	Patient bool
 	Timeout time.Duration
 	Log     *slog.Logger
 	Clock   clockwork.Clock
@@ -73,7 +74,7 @@ func Open(ctx context.Context, location string, o Options) (*Source, error) {
 	case strings.HasPrefix(region, "us-gov-"):
 		s.id += " in aws-us-gov"
 	}
-	s.guard = guard.New(guard.Options{Timeout: o.Timeout, Log: o.Log, Clock: o.Clock}, s.id, func(c *guard.Call) error {
+	s.guard = guard.New(guard.Options{Timeout: o.Timeout, Patient: o.Patient, Log: o.Log, Clock: o.Clock}, s.id, func(c *guard.Call) error {
 		_, err := s.fetchListing(c.Ctx, c, query{prefix: s.prefix, limit: 1})
 		return err
 	})
