@@ -62,6 +62,12 @@ func (c *Cache) isOnFlash(b frame.Block) bool {
 	return ok
 }
 
+// HasEnds reports whether the tiers hold the file's first and last block. It is a quick guess at whether they hold all.
+func (f *File) HasEnds() bool {
+	has := func(b frame.Block) bool { return f.cache.isOnFlash(b) || f.cache.ram.has(b.Key) }
+	return has(f.block(0)) && has(f.block(f.blocksIn(f.size)-1))
+}
+
 // Cached returns how many of the file's bytes each tier holds.
 func (f *File) Cached(ctx context.Context) (ram, flash int64, err error) {
 	c := f.cache

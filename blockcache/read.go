@@ -91,6 +91,18 @@ func (f *File) Read(ctx context.Context, dest []byte, offset int64) (Reply, erro
 	return Reply{r.slices, len(dest), halfway, r}, nil
 }
 
+// Load brings the first block within reach of a Read that is about to come, which counts as its use.
+func (f *File) Load(ctx context.Context) error {
+	pieces := []piece{{Block: f.block(0)}}
+	err := f.cache.locate(ctx, f, pieces, true, forReader)
+	if flight := pieces[0].flight; flight != nil {
+		err = flight.await(ctx, flight.ready)
+	}
+	pieces[0].letGo()
+	f.cache.leave(pieces, false)
+	return err
+}
+
 func (f *File) split(pieces []piece, dest []byte, offset int64) []piece {
 	for len(dest) > 0 {
 		p := piece{index: offset / f.blockSize(), offset: int(offset % f.blockSize())}

@@ -31,7 +31,28 @@ const (
 func (fs *fileSystem) lookup(w *worker, parent *node, name string, out *fuse.EntryOut) fuse.Status {
 	ctx := new(w.caller())
 	defer ctx.finish()
-	path := meta.Join(parent.path(), name)
+	path, began := meta.Join(parent.path(), name), fs.Clock.Now()
+	e, status := fs.resolve(ctx, w, parent, path, out)
+	if out.NodeId == 0 || !fs.isCold(out.NodeId, parent.path(), e) {
+		return status
+	}
+	switch activityOf(ctx.thread) {
+	case looking:
+		fs.watch(out)
+	case opening:
+		if n, _ := fs.nodes.get(out.NodeId); fs.isOutdated(ctx, n, began) {
+			fs.Tree.Forget(path)
+			fs.revoke(w.takeGrants())
+			_, status = fs.resolve(ctx, w, parent, path, out)
+		}
+	case unseen:
+	}
+	return status
+}
+
+// resolve answers a lookup by what the Tree says.
+func (fs *fileSystem) resolve(ctx context.Context, w *worker, parent *node, path string, out *fuse.EntryOut) (meta.Entry, fuse.Status) {
+	*out = fuse.EntryOut{}
 	e, left, err := fs.Tree.Lookup(ctx, path)
 	if errors.Is(err, backing.ErrUnavailable) {
 		// For an error the kernel would unlink a folder that is in use.
@@ -53,9 +74,9 @@ func (fs *fileSystem) lookup(w *worker, parent *node, name string, out *fuse.Ent
 			parent.missingUntil.Store(until)
 		}
 	case err != nil:
-		return fs.status(path, err)
+		return e, fs.status(path, err)
 	}
-	return fuse.OK
+	return e, fuse.OK
 }
 
 // fillEntry hands the kernel a reference to an inode, unless lookedUp refuses.

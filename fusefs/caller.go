@@ -2,12 +2,7 @@ package fusefs
 
 import (
 	"context"
-	"fmt"
-	"os"
-	"strconv"
-	"strings"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -72,39 +67,4 @@ func (c *caller) watch() {
 			c.cancel()
 		}
 	}
-}
-
-// waitsForPage is false of a thread that cannot be seen.
-func waitsForPage(thread uint32) bool {
-	sleepsIn, _ := os.ReadFile(fmt.Sprintf("/proc/%d/wchan", thread))
-	return strings.HasPrefix(string(sleepsIn), "folio_wait_bit") || strings.HasPrefix(string(sleepsIn), "wait_on_page_bit")
-}
-
-// isDying is false of a thread that cannot be seen, as in another PID
-// namespace; its wait ends with the timeout.
-func isDying(thread uint32) bool {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", thread))
-	return err == nil && hasFatalSignal(string(status))
-}
-
-// hasFatalSignal reports whether a thread's status shows a pending signal that will end it.
-func hasFatalSignal(status string) bool {
-	var pending, spared uint64
-	for _, harmless := range []syscall.Signal{
-		syscall.SIGCHLD, syscall.SIGCONT, syscall.SIGSTOP, syscall.SIGTSTP,
-		syscall.SIGTTIN, syscall.SIGTTOU, syscall.SIGURG, syscall.SIGWINCH,
-	} {
-		spared |= 1 << (harmless - 1)
-	}
-	for line := range strings.Lines(status) {
-		field, value, _ := strings.Cut(line, ":")
-		mask, _ := strconv.ParseUint(strings.TrimSpace(value), 16, 64) // other fields are not masks
-		switch field {
-		case "SigPnd", "ShdPnd":
-			pending |= mask
-		case "SigBlk", "SigIgn", "SigCgt":
-			spared |= mask
-		}
-	}
-	return pending&^spared != 0
 }

@@ -2,21 +2,76 @@ package fusefs
 
 import (
 	"context"
+	"errors"
 	"slices"
+	"syscall"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/internal/meta"
 )
 
-// maxRebinds ends the chase after a file that keeps changing.
-const maxRebinds = 3
-
-// follow is called when a file's version is gone from the source. It gives the
-// inode the new one if no program can tell, and reports whether to read again.
+// Within the TTL a name can lead to a version that is gone from the source. If
+// the file is cold, which is to say neither cached nor read yet, its reader
+// should get the new version instead.
 //
-// The size must be the same. The kernel answers open and fstat alone, so the
-// first that is heard of a reader is its read, when it may have sized a buffer,
-// a mapping or a reply by the old version. It would take a longer file for
-// whole after that many bytes, and map zeros after a shorter one.
+// At the first read that is too late for a file of another size: the program may
+// have sized a buffer, a mapping or a reply by fstat, and would take a part of the
+// new version for the whole. So the version is checked during the open. The
+// kernel reports the opens of all files or of none, and cached ones are not to
+// pay for that. But it can be made to look a name up at each use, which is
+// called watching it here, and /proc tells if a lookup is part of an open.
+
+const (
+	// A watched name costs a request, of some 50 µs, where the kernel would have
+	// answered alone. So watching may take a fifth of a second, and then 1% of the time.
+	watchBurst, watchRate = 4096, 200
+	// The check of a file of one block is its fetch. A larger file costs a round trip to the source.
+	checkBurst, checkRate = 8, 1
+	// checkPatience is how long an open waits for its check.
+	checkPatience = time.Second
+	// maxRebinds ends the chase after a file that keeps changing.
+	maxRebinds = 3
+)
+
+func (fs *fileSystem) isCold(id uint64, folder string, e meta.Entry) bool {
+	size, isFile := e.FileSize()
+	return isFile && size > 0 && !fs.nodes.wasServed(id) && !fs.Cache.Open(meta.Join(folder, e.Name()), new(e.Unpack())).HasEnds()
+}
+
+// watch has the kernel look a name up at its next use, unless too many have been.
+func (fs *fileSystem) watch(out *fuse.EntryOut) {
+	if fs.watches.AllowN(fs.Clock.Now(), 1) {
+		out.SetEntryTimeout(0)
+	}
+}
+
+// isOutdated checks the version of a cold file whose open began at a time. If it
+// cannot tell, the read will.
+func (fs *fileSystem) isOutdated(ctx context.Context, n *node, began time.Time) bool {
+	if health := fs.Source.Health(); health.Down || health.Silence > checkPatience || fs.Tree.AskedSince(n.path(), began) {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, checkPatience)
+	defer cancel()
+	file := fs.fileOf(n)
+	if _, blocks := file.Keys(); blocks == 1 {
+		fs.scout.Opened(n.path(), n.entry) // now, so that its guesses do not wait for this block
+		n.announced.Store(true)
+		return errors.Is(file.Load(ctx), backing.ErrChanged)
+	}
+	if !fs.checks.AllowN(began, 1) {
+		return false
+	}
+	then := n.entry.Unpack()
+	now, err := fs.Source.Stat(ctx, n.path())
+	return errors.Is(err, syscall.ENOENT) || err == nil && (now.Size != then.Size || now.Version != then.Version)
+}
+
+// follow is called when a read finds a file's version gone. It gives the inode
+// the new one if no program can tell, and reports whether to read again.
 func (fs *fileSystem) follow(ctx context.Context, n *node) bool {
 	moved := func() bool { // by this read or another
 		latest, _ := fs.nodes.get(n.id)

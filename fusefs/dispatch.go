@@ -70,7 +70,6 @@ func (w *worker) answerAbout(n *node) bool {
 	case opRead:
 		return fs.read(w, n)
 	case opLookup:
-		w.entry = fuse.EntryOut{}
 		name := w.slot.Request[inHeaderSize : in.Length-1]
 		return w.reply(fs.lookup(w, n, string(name), &w.entry), bytesOf(&w.entry))
 	case opGetAttr:

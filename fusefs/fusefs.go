@@ -25,6 +25,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"github.com/jonboulle/clockwork"
+	"golang.org/x/time/rate"
 
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/blockcache"
@@ -76,6 +77,8 @@ type fileSystem struct {
 	handles  handleTable
 	workers  workerPool
 
+	watches, checks *rate.Limiter // of cold files; see changed.go
+
 	connection *os.File
 	device     int          // the connection's descriptor
 	notifying  sync.RWMutex // read-locked during a notification
@@ -101,7 +104,8 @@ func Start(ctx context.Context, o Options) (_ *Mount, err error) {
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), Options: o, posix: o.Source.Traits().POSIX,
 		connection: o.Device,
 		handles:    handleTable{open: map[uint64]*handle{}, kept: map[uint64]*keptListing{}},
-		caughtUp:   make(chan struct{}), unmounted: make(chan struct{}),
+		watches:    rate.NewLimiter(watchRate, watchBurst), checks: rate.NewLimiter(checkRate, checkBurst),
+		caughtUp: make(chan struct{}), unmounted: make(chan struct{}),
 	}
 	if err := fs.loadNodes(ctx); err != nil {
 		return nil, err

@@ -37,6 +37,7 @@ type node struct {
 	young      bool // see settle
 
 	served       atomic.Bool
+	announced    atomic.Bool // the scout has heard of the next read at its start
 	file         atomic.Pointer[blockcache.File]
 	missingUntil atomic.Int64 // when the kernel forgets the last missing name in this folder, in Unix nanoseconds
 }
@@ -184,6 +185,12 @@ func (t *nodeTable) serve(n *node) bool {
 	t.records.At(uint32(n.id)).Flags |= isServed
 	n.served.Store(!n.young) // which can get another version after it was served
 	return true
+}
+
+func (t *nodeTable) wasServed(id uint64) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.records.Holds(id) && t.records.At(uint32(id)).Flags&isServed != 0
 }
 
 // rebind gives a file's inode another version, unless bytes of n's have been served.

@@ -37,7 +37,7 @@ func (fs *fileSystem) read(w *worker, n *node) (accepted bool) {
 	in := as[fuse.ReadIn](w)
 	r := &read{caller: w.caller(), fs: fs, node: n, unique: in.Unique, offset: in.Offset, length: int(in.Size)}
 	defer r.finish()
-	if in.Offset == 0 {
+	if in.Offset == 0 && !n.announced.Swap(false) {
 		fs.scout.Opened(n.path(), n.entry)
 	}
 	if in.Flags&syscall.O_DIRECT == 0 {
@@ -61,10 +61,7 @@ func (r *read) from(ctx context.Context, dest []byte) (blockcache.Reply, fuse.St
 	fs := r.fs
 	rebinds := 0
 	for n := r.node; n != nil; n, _ = fs.nodes.get(n.id) {
-		if n.file.Load() == nil {
-			n.file.CompareAndSwap(nil, fs.Cache.Open(n.path(), new(n.entry.Unpack())))
-		}
-		reply, err := n.file.Load().Read(ctx, dest, int64(r.offset))
+		reply, err := fs.fileOf(n).Read(ctx, dest, int64(r.offset))
 		if errors.Is(err, backing.ErrChanged) {
 			if rebinds++; rebinds <= maxRebinds && fs.follow(ctx, n) {
 				continue
@@ -80,6 +77,13 @@ func (r *read) from(ctx context.Context, dest []byte) (blockcache.Reply, fuse.St
 		reply.Release()
 	}
 	return blockcache.Reply{}, fuse.Status(syscall.ESTALE)
+}
+
+func (fs *fileSystem) fileOf(n *node) *blockcache.File {
+	if n.file.Load() == nil {
+		n.file.CompareAndSwap(nil, fs.Cache.Open(n.path(), new(n.entry.Unpack())))
+	}
+	return n.file.Load()
 }
 
 var _ flash.Rescuer = (*read)(nil)

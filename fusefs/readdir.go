@@ -54,6 +54,8 @@ func (fs *fileSystem) readDir(w *worker, n *node, in *fuse.ReadIn, list *fuse.Di
 			return fuse.OK
 		}
 	}
+	// A long listing would use up all watching.
+	watches := h.start == dots && h.page.IsLast() && h.page.Len() > 0 && fs.watches.TokensAt(fs.Clock.Now()) >= 1 && activityOf(ctx.thread) != unseen
 	for left := fs.Tree.Left(folder, h.page); offset < h.start+uint64(h.page.Len()) && w.granted < lasting.MaxGrants; offset++ {
 		packed := h.page.Entry(int(offset - h.start))
 		e := packed.Unpack()
@@ -63,7 +65,9 @@ func (fs *fileSystem) readDir(w *worker, n *node, in *fuse.ReadIn, list *fuse.Di
 		}
 		if out != nil && left > 0 { // an expired entry could only displace a newer one
 			dated, trusted := fs.Tree.Dated(folder, packed, left)
-			fs.fillEntry(w, out, n, dated, trusted)
+			if fs.fillEntry(w, out, n, dated, trusted) && watches && fs.isCold(out.NodeId, folder, packed) {
+				fs.watch(out)
+			}
 		}
 	}
 	return fuse.OK

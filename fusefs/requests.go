@@ -63,9 +63,7 @@ func (fs *fileSystem) startWorkers() {
 		w.interrupt <- struct{}{} // that server may have been told of one
 		inherited.Go(func() {
 			defer w.retire()
-			granted := slot.Grants()
-			slot.ClearGrants()
-			if w.answer() { // so the first reply, for which these were counted, never arrived
+			if granted := w.takeGrants(); w.answer() { // so the first reply, for which these were counted, never arrived
 				fs.revoke(granted)
 			}
 		})
@@ -160,6 +158,17 @@ func (w *worker) grant(id uint64) {
 	w.granted++
 }
 
+// takeGrants returns the references that no reply will hand over after all.
+func (w *worker) takeGrants() []uint64 {
+	defer w.clearGrants()
+	return w.slot.Grants()
+}
+
+func (w *worker) clearGrants() {
+	w.slot.ClearGrants()
+	w.granted = 0
+}
+
 func (fs *fileSystem) revoke(ids []uint64) {
 	for _, id := range ids {
 		if !fs.releaseDir(id) {
@@ -180,13 +189,10 @@ func (w *worker) reply(status fuse.Status, data ...[]byte) bool {
 	accepted := w.fs.send(w.vector)
 	clear(w.vector)
 	var lost []uint64
-	if w.granted > 0 {
-		if !accepted || !status.Ok() {
-			lost = w.slot.Grants()
-		}
-		w.slot.ClearGrants()
-		w.granted = 0
+	if !accepted || !status.Ok() {
+		lost = w.takeGrants()
 	}
+	w.clearGrants()
 	w.slot.Free()
 	w.replying.Unlock()
 	w.fs.revoke(lost)

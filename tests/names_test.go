@@ -1,39 +1,9 @@
 package tests
 
 import (
-	"bytes"
-	"errors"
-	"io"
-	"os"
-	"syscall"
 	"testing"
 	"time"
 )
-
-func TestFileThatChangedBeforeItsFirstRead(t *testing.T) {
-	overBothSources(t, func(r *rig, src source) {
-		src.put(files{"same": noise("old", 3*mib), "longer": noise("old", 5*kib), "shorter": noise("old", 5*kib)})
-		src.settle()
-		m := r.mount(src.name, "--metadata-ttl=1h", "--prefetch=off")
-		r.sh(`ls -l mnt`)
-		after := files{"same": noise("new", 3*mib), "longer": noise("new", 6*kib), "shorter": noise("new", 4*kib)}
-		opened := map[string]*os.File{}
-		for name := range after {
-			opened[name] = r.open(m.path(name))
-		}
-		src.put(after)
-		for name, f := range opened {
-			info, err := f.Stat()
-			r.must(err)
-			got := make([]byte, info.Size()) // as a program does that trusts fstat
-			_, err = io.ReadFull(f, got)
-			if whole := err == nil && bytes.Equal(got, after[name]); !whole && (name == "same" || !errors.Is(err, syscall.ESTALE)) {
-				r.Errorf("%s: not the new version, and %v", name, err)
-			}
-		}
-		m.expect(after)
-	})
-}
 
 func TestFolderTimeOnS3MovesWithItsNames(t *testing.T) {
 	const ttl = 300 * time.Millisecond

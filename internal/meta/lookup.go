@@ -181,6 +181,13 @@ func (t *Tree) Place(folder, name string) (p *Page, index int) {
 	return nil, 0
 }
 
+// AskedSince reports whether what is known of a path comes from a request sent at or after a time.
+func (t *Tree) AskedSince(path string, since time.Time) bool {
+	folder, name := Split(path)
+	single := t.pages.Get(t.statKey(path))
+	return single != nil && single.fetched >= since.UnixNano() || t.listed(t.folder(folder), name).fetched >= since.UnixNano()
+}
+
 // askListing goes to the source for a page that is likely to answer this lookup
 // and more. It may return no answer, and then the name has to be asked for alone.
 func (t *Tree) askListing(ctx context.Context, f *folder, name string, w waiter) (a answer, err error) {

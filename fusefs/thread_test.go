@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"syscall"
 	"testing"
+
+	"golang.org/x/sys/unix"
 )
 
 func bit(s syscall.Signal) uint64 { return 1 << (s - 1) }
@@ -39,4 +41,27 @@ func FuzzHasFatalSignal(f *testing.F) {
 			t.Fatal("a name passed for a signal")
 		}
 	})
+}
+
+func TestActivityIn(t *testing.T) {
+	openat := func(flags int) string {
+		return fmt.Sprintf("%d 0xffffff9c 0x7ffc %#x 0x0 0x0 0x0 0x7ffd 0x7f3a\n", unix.SYS_OPENAT, flags)
+	}
+	for call, want := range map[string]activity{
+		openat(unix.O_RDONLY | unix.O_CLOEXEC):        opening,
+		openat(unix.O_PATH):                           looking,
+		openat(unix.O_DIRECTORY):                      looking,
+		openat(unix.O_RDWR):                           looking,
+		fmt.Sprint(unix.SYS_EXECVE, " 0x1 0x2 0x3\n"): opening,
+		fmt.Sprint(unix.SYS_STATX, " 0x0 0x0 0x0\n"):  looking,
+		"-1 0x7ffd 0x7f3a\n":                          looking,
+		"":                                            looking,
+	} {
+		if got := activityIn(call); got != want {
+			t.Errorf("%q: got %d, want %d", call, got, want)
+		}
+	}
+	if got := activityOf(0); got != unseen {
+		t.Errorf("a thread of another PID namespace: got %d", got)
+	}
 }

@@ -1,0 +1,126 @@
+package tests
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net/http"
+	"os"
+	"syscall"
+	"testing"
+
+	"github.com/emberfs/emberfs/internal/doubles/s3test"
+)
+
+// readBySize reads as a program does that trusts fstat.
+func readBySize(f *os.File) ([]byte, error) {
+	info, err := f.Stat()
+	if err != nil {
+		return nil, err
+	}
+	data := make([]byte, info.Size())
+	_, err = io.ReadFull(f, data)
+	return data, err
+}
+
+func TestFileThatChangedBeforeItWasOpened(t *testing.T) {
+	for name, look := range map[string]string{
+		"listed":              `ls mnt/*`,
+		"listed twice":        `ls -l mnt/*; ls -l mnt/*`,
+		"described":           `for f in mnt/*/; do stat $f/file $f/other $f/file; done`,
+		"behind its siblings": `for f in mnt/*/; do stat $f/other; test ! -e $f/a; test ! -e $f/b; test ! -e $f/c; done`,
+	} {
+		t.Run(name, func(t *testing.T) {
+			overBothSources(t, func(r *rig, src source) {
+				r.needRoot() // to see what the test's own threads are doing, under Yama too
+				before, after := files{}, files{}
+				for folder, sizes := range map[string][2]int{
+					"longer": {5 * kib, 6 * kib}, "shorter": {5 * kib, 10}, "emptied": {1, 0}, "outgrown": {kib, 2 * mib},
+					"large-longer": {mib, mib + 1}, "large-shorter": {2 * mib, mib}, "gone": {kib}, "large-gone": {mib},
+				} {
+					before[folder+"/file"], after[folder+"/file"] = noise("old", sizes[0]), noise("new", sizes[1])
+					before[folder+"/other"] = nil
+				}
+				src.put(before)
+				src.settle()
+				m := r.mount(src.name, "--metadata-ttl=1h", "--prefetch=off")
+				r.sh(look)
+				src.put(after)
+				for _, gone := range []string{"gone/file", "large-gone/file"} {
+					src.remove(gone)
+					delete(after, gone)
+					_, err := os.Open(m.path(gone))
+					r.expectError(gone, err, syscall.ENOENT)
+				}
+				for name, want := range after {
+					if got, err := readBySize(r.open(m.path(name))); err != nil || !bytes.Equal(got, want) {
+						r.Errorf("%s: %d bytes that are not the new version, and %v", name, len(got), err)
+					}
+				}
+			})
+		})
+	}
+}
+
+func TestFileThatChangedBetweenItsOpenAndItsRead(t *testing.T) {
+	overBothSources(t, func(r *rig, src source) {
+		src.put(files{"same": noise("old", 3*mib), "longer": noise("old", mib), "shorter": noise("old", mib)})
+		src.settle()
+		m := r.mount(src.name, "--metadata-ttl=1h", "--prefetch=off")
+		r.sh(`ls -l mnt`)
+		after := files{"same": noise("new", 3*mib), "longer": noise("new", mib+kib), "shorter": noise("new", mib-kib)}
+		opened := map[string]*os.File{}
+		for name := range after {
+			opened[name] = r.open(m.path(name))
+		}
+		src.put(after)
+		for name, f := range opened {
+			got, err := readBySize(f)
+			if whole := err == nil && bytes.Equal(got, after[name]); !whole && (name == "same" || !errors.Is(err, syscall.ESTALE)) {
+				r.Errorf("%s: not the new version, and %v", name, err)
+			}
+		}
+		m.expect(after)
+	})
+}
+
+func TestWhatTheCheckOfAnOpenCosts(t *testing.T) {
+	r, small, large := newRig(t), series("small/%02d", 20, 8*kib), series("large/%02d", 40, 300*kib)
+	r.needRoot()
+	m := r.mount(r.bucket(small, large).name, "--metadata-ttl=1h", "--prefetch=off")
+	r.sh(`ls mnt/*`)
+	r.expectAtMost("requests for looking", r.traffic(func() { r.sh(`ls -l mnt/*; test -r mnt/small/00; du mnt`) }).Requests(), 0)
+	r.expectAtMost("requests for small files", r.traffic(func() { m.expect(small) }).Requests(), int64(len(small)))
+	if s := m.stats(); s.RAM.Hits+s.Flash.Hits != 0 {
+		r.Errorf("first reads count as hits: %+v, %+v", s.RAM, s.Flash)
+	}
+	r.expectAtMost("requests for opening large files", r.traffic(func() {
+		for name := range large {
+			r.open(m.path(name))
+		}
+	}).Requests(), int64(len(large)/2))
+
+	m.expect(large)
+	m.stop()
+	m = m.restart()
+	r.expectAtMost("requests for cached files", r.traffic(func() { m.expect(join(small, large)) }).Requests(), 0)
+}
+
+// Only the kernel has these files once they have been read.
+func TestFileInThePageCacheIsNotChecked(t *testing.T) {
+	r, set := newRig(t), series("%02d", 5, 8*kib)
+	m := r.mount(r.bucket(set).name, "--metadata-ttl=1h", "--prefetch=off", "--ram-size=0", "--flash-size=0")
+	r.sh(`cat mnt/* >/dev/null`)
+	m.handOver()
+	r.expectAtMost("GETs", r.traffic(func() { r.sh(`ls mnt; cat mnt/* >/dev/null`) }).Gets, 0)
+}
+
+func TestOpenDoesNotWaitForAStalledSource(t *testing.T) {
+	r, set := newRig(t), files{"small": noise("small", kib), "large": noise("large", mib)}
+	m := r.mount(r.bucket(set).name, "--metadata-ttl=1h", "--timeout=1h")
+	r.sh(`ls mnt`)
+	release := r.hold(func(request *http.Request) bool { return !s3test.IsList(request) })
+	r.sh(`true <mnt/small; true <mnt/large`)
+	release()
+	m.expect(set)
+}
