@@ -23,6 +23,7 @@ const (
 
 	accessACL  = "system.posix_acl_access"
 	defaultACL = "system.posix_acl_default"
+	anyXattr   = "user.emberfs"
 )
 
 // describe returns the entry for a name in a folder, or for the folder itself
@@ -138,6 +139,9 @@ func addXattrs(c *guard.Call, e *contract.Entry, v *volume, folderFD int) error 
 	if err != nil {
 		names = []string{accessACL, defaultACL} // they may be readable all the same
 	}
+	if unlisted && v.fuse { // which says that each file has no ACL, if the daemon has no attributes at all
+		names = append([]string{anyXattr}, names...)
+	}
 	for _, name := range names {
 		// Other system attributes, such as NFSv4 ACLs, mean nothing on the mount.
 		if name == "" || strings.HasPrefix(name, "system.") && name != accessACL && name != defaultACL {
@@ -152,7 +156,7 @@ func addXattrs(c *guard.Call, e *contract.Entry, v *volume, folderFD int) error 
 			return err
 		case unlisted && errors.Is(err, unix.ENOTSUP):
 			// Links and special files may lack what the volume has.
-			if name == accessACL && (kind == unix.S_IFREG || kind == unix.S_IFDIR) {
+			if name != defaultACL && (kind == unix.S_IFREG || kind == unix.S_IFDIR) {
 				v.noXattrs.Store(true)
 			}
 			return nil

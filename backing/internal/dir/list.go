@@ -1,7 +1,6 @@
 package dir
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -60,6 +59,8 @@ func (d *Source) openListing(c *guard.Call, root *folder, path string, at cursor
 func (d *Source) readPage(c *guard.Call, names *nameReader, began time.Time) (page contract.Page, err error) {
 	const smallBatch = 64
 	used := 0
+	names.threads = d.threads.Load()
+	names.readAhead()
 	for batch := smallBatch; len(page.Entries) < contract.PageEntries && used < contract.PageBytes; batch = 4 * max(batch, smallBatch) {
 		if err := names.fill(1); err != nil || len(names.pending) == 0 {
 			return page, err
@@ -70,7 +71,7 @@ func (d *Source) readPage(c *guard.Call, names *nameReader, began time.Time) (pa
 		if used > 0 {
 			batch = min(batch, 1+(contract.PageBytes-used)*len(page.Entries)/used)
 		}
-		entries, err := d.describeNext(c, names, batch, began)
+		entries, err := d.describeAll(c, names.folder, names.pending[:batch], began)
 		if err != nil {
 			return contract.Page{}, err
 		}
@@ -83,18 +84,6 @@ func (d *Source) readPage(c *guard.Call, names *nameReader, began time.Time) (pa
 		page.Next = cursorAt(names.pending).String()
 	}
 	return page, err
-}
-
-// describeNext describes the first n pending names. If few follow them it reads
-// more meanwhile, so that neither round trip waits for the other.
-func (d *Source) describeNext(c *guard.Call, names *nameReader, n int, began time.Time) ([]contract.Entry, error) {
-	batch, read := names.pending[:n:n], make(chan error, 1)
-	enough := names.ended || len(names.pending)-n >= contract.PageEntries/4
-	if enough || !d.threads.Load().lend(func() { read <- names.readMore() }) {
-		read <- nil
-	}
-	entries, err := d.describeAll(c, names.folder, batch, began)
-	return entries, cmp.Or(<-read, err)
 }
 
 // describeAll works in parallel, since each name may cost a round trip. It leaves

@@ -191,6 +191,32 @@ func TestRemoteRoundTrips(t *testing.T) {
 	}
 }
 
+func TestRemoteWithoutAttributesIsNotAskedForThem(t *testing.T) {
+	r, _, at := startRemote(t, nil)
+	r.fail("xattr", syscall.ENOSYS)
+	s := open(t, at, Options{})
+	trial.Stat(t, s, "d/f")
+	root, err := s.openRoot()
+	trial.Must(t, err)
+	defer closeFD(root.fd)
+	if !root.volume.noXattrs.Load() { // the kernel answers by itself, so the remote cannot count the calls
+		t.Error("each name will cost four more system calls")
+	}
+}
+
+func TestRemoteFolderIsReadAheadOfItsPages(t *testing.T) {
+	_, dir, at := startRemote(t, nil)
+	fill(t, dir+"/many", 6*contract.PageEntries)
+	s := open(t, at, Options{})
+	first, err := s.List(t.Context(), "many", "")
+	trial.Must(t, err)
+	h := s.handles.acquire(handleKey{path: "many", cursor: first.Next})
+	if h.names.ahead == nil {
+		t.Error("no read is under way")
+	}
+	s.handles.release(h, true)
+}
+
 func TestRemoteSeesPastTheAttributeCache(t *testing.T) {
 	_, dir, at := startRemote(t, []byte("one"))
 	s := open(t, at, Options{})

@@ -71,9 +71,20 @@ func parseCursor(text string) (at cursor, ok bool) {
 type nameReader struct {
 	folder  *folder
 	offset  int64    // of the first name that the kernel has not returned yet
-	count   int      // of the names that it has
+	count   int      // of the names that it has returned
 	ended   bool     // it has returned the last
 	pending []dirent // read, and not yet consumed
+
+	threads *threadPool // nil until it is to read ahead
+	ahead   chan batch  // nil unless a read is under way
+}
+
+// A batch is the result of one system call.
+type batch struct {
+	names  []dirent
+	offset int64 // of the name after them
+	ended  bool
+	err    error
 }
 
 func openNames(place *folder) (*nameReader, error) {
@@ -96,31 +107,71 @@ func (r *nameReader) fill(n int) error {
 	return nil
 }
 
-// readMore makes one system call, and only appends to pending. After an error,
-// even EINTR, the reader is of no more use.
+// readMore takes the result of one system call, and only appends to pending.
+// After an error, even EINTR, the reader is of no more use.
 func (r *nameReader) readMore() error {
-	buffers := &shortBuffers
-	if r.count >= contract.PageEntries/4 && r.folder.volume.fuse {
-		buffers = &longBuffers
+	var b batch
+	if r.ahead != nil {
+		b, r.ahead = <-r.ahead, nil
+	} else {
+		b = readBatch(r.folder.fd, r.offset, r.buffers())
 	}
+	r.pending, r.count, r.offset, r.ended = append(r.pending, b.names...), r.count+len(b.names), b.offset, b.ended
+	if b.err == nil {
+		r.readAhead()
+	}
+	return b.err
+}
+
+// readAhead starts the next system call. A folder can only be read in order, so
+// that should not wait while names are described, or for the next page to be asked for.
+func (r *nameReader) readAhead() {
+	if r.threads == nil || r.ahead != nil || r.ended || len(r.pending) > 3*contract.PageEntries {
+		return
+	}
+	fd, err := unix.FcntlInt(uintptr(r.folder.fd), unix.F_DUPFD_CLOEXEC, 0) // since the user may close its own meanwhile
+	if err != nil {
+		return
+	}
+	ahead, offset, buffers := make(chan batch, 1), r.offset, r.buffers()
+	if r.threads.lend(func() {
+		b := readBatch(fd, offset, buffers)
+		closeFD(fd)
+		ahead <- b
+	}) {
+		r.ahead = ahead
+	} else {
+		closeFD(fd)
+	}
+}
+
+func (r *nameReader) buffers() *sync.Pool {
+	if r.count >= contract.PageEntries/4 && r.folder.volume.fuse {
+		return &longBuffers
+	}
+	return &shortBuffers
+}
+
+// readBatch reads from a descriptor that stands at an offset.
+func readBatch(fd int, offset int64, buffers *sync.Pool) batch {
 	buffer := buffers.Get().(*[]byte)
 	defer buffers.Put(buffer)
-	n, err := unix.Getdents(r.folder.fd, *buffer)
+	n, err := unix.Getdents(fd, *buffer)
 	if err != nil {
-		return err
+		return batch{err: err}
 	}
-	r.ended = n == 0
+	b := batch{offset: offset, ended: n == 0}
 	// struct linux_dirent64: inode (8), next offset (8), length (2), type (1), name and NUL.
-	for rest := (*buffer)[:n]; len(rest) > 0; r.count++ {
+	for rest := (*buffer)[:n]; len(rest) > 0; {
 		length := binary.NativeEndian.Uint16(rest[16:])
 		name, _, _ := bytes.Cut(rest[19:length], []byte{0})
-		if e := (dirent{string(name), r.offset, rest[18]}); contract.ValidName(e.name) {
-			r.pending = append(r.pending, e)
+		if e := (dirent{string(name), b.offset, rest[18]}); contract.ValidName(e.name) {
+			b.names = append(b.names, e)
 		}
-		r.offset = int64(binary.NativeEndian.Uint64(rest[8:]))
+		b.offset = int64(binary.NativeEndian.Uint64(rest[8:]))
 		rest = rest[length:]
 	}
-	return nil
+	return b
 }
 
 func (r *nameReader) seek(offset int64) error {
