@@ -17,16 +17,15 @@ import (
 const (
 	stripe = 4 // pages
 
-	cutPrice, pageWage, maxCredit = 4, 3, 128
+	cutPrice, pageWage, maxCredit = 8, 7, 256
 	// lookBack is how many pages the density is taken from.
 	lookBack = 6
 )
 
 // A cutter is what a listing has learnt for that. None of it is stored.
 type cutter struct {
-	space  space
 	full   int    // entries on the longest page
-	first  string // the folder's first name
+	middle string // name of the first page, which often begins with names unlike the rest
 	credit int
 }
 
@@ -34,24 +33,27 @@ type cutter struct {
 func (c *cutter) learn(p *Page, isFirst bool) {
 	c.full = max(c.full, p.Len())
 	if isFirst && p.Len() > 0 {
-		c.first, c.credit = strings.Clone(p.Entry(0).Name()), c.credit+cutPrice-pageWage
-	}
-	for i := p.Len() - 1; i >= 0; i -= 1 + p.Len()/48 {
-		c.space.learn(p.Entry(i).Name())
+		c.middle, c.credit = strings.Clone(p.Entry(p.Len()/2).Name()), c.credit+cutPrice-pageWage
 	}
 }
 
 func (c *cutter) earn() { c.credit = min(c.credit+pageWage, maxCredit) }
 
-// pageWidth returns how much of the space a page took just before the i-th slot, or nil.
+// pageWidth returns how much of the i-th slot's space a page took just before it, or nil.
 func (l *listing) pageWidth(i int) *big.Int {
-	c, width, names := &l.cutter, new(big.Int), 0
-	for pages := 0; i > 0 && pages < lookBack && len(c.space) > 0; {
+	c, space, width, names := &l.cutter, l.slots[i].space, new(big.Int), 0
+	for pages := 0; i > 0 && pages < lookBack && space != nil; {
 		i--
-		s, from := l.slots[i], max(l.slots[i].from, c.first)
-		if !s.isGap() && from != "" {
-			width.Add(width, c.space.distance(from, s.next))
-			pages, names = pages+1, names+s.count
+		s, from := l.slots[i], max(l.slots[i].from, c.middle)
+		if s.isGap() || from == "" {
+			continue
+		}
+		if pages > 0 && !space.fits(from) {
+			break
+		}
+		width.Add(width, space.distance(from, s.next))
+		if pages, names = pages+1, names+s.count; i == 0 {
+			names -= s.count / 2
 		}
 	}
 	if width.Sign() <= 0 {
@@ -63,7 +65,7 @@ func (l *listing) pageWidth(i int) *big.Int {
 // isFar reports whether a position seems to lie beyond the first page of the i-th slot.
 func (l *listing) isFar(i int, position string) bool {
 	width := l.pageWidth(i)
-	return width == nil || l.cutter.space.distance(l.slots[i].from, position).Cmp(width) > 0
+	return width == nil || l.slots[i].space.distance(l.slots[i].from, position).Cmp(width) > 0
 }
 
 // cutAhead cuts a stripe from the start of the i-th slot, if that seems long and there is credit.
@@ -79,10 +81,10 @@ func (l *listing) cutAhead(i int) bool {
 	// Just short of whole pages, so that a good guess leaves no sliver.
 	length := new(big.Int).Mul(width, big.NewInt(stripe*16-1))
 	length.Rsh(length, 4)
-	if s.next != "" && c.space.distance(s.from, s.next).Cmp(width.Add(length, width.Lsh(width, 1))) < 0 {
+	if s.next != "" && s.space.distance(s.from, s.next).Cmp(width.Add(length, width.Rsh(width, 1))) < 0 {
 		return false
 	}
-	if !l.cut(i, c.space.name(length.Add(length, c.space.number(s.from)))) {
+	if !l.cut(i, s.space.name(length.Add(length, s.space.number(s.from)))) {
 		return false
 	}
 	c.credit -= cutPrice
@@ -117,101 +119,4 @@ func below(position string) string {
 		return strings.Clone(stem)
 	}
 	return stem + string(last-1) + "~"
-}
-
-// A space turns names into numbers that keep their order. Each place in a name
-// is a digit, whose values are the characters seen there, sorted.
-type space [][]rune
-
-const maxPlaces, maxValues = 256, 256
-
-func (s *space) learn(name string) {
-	place, previous := 0, rune(0)
-	for _, r := range name {
-		if place == maxPlaces {
-			return
-		}
-		if place == len(*s) {
-			*s = append(*s, nil)
-		}
-		s.add(place, r)
-		// No class tells what follows in other scripts, but the next place does.
-		if r >= utf8.RuneSelf && previous >= utf8.RuneSelf {
-			s.add(place-1, r)
-		}
-		place, previous = place+1, r
-	}
-}
-
-func (s space) add(place int, r rune) {
-	if _, known := slices.BinarySearch(s[place], r); !known && len(s[place]) < maxValues {
-		s[place] = widen(s[place], r)
-	}
-}
-
-// widen adds a character to a place, with those that are likely to follow. A
-// lone letter is part of a fixed prefix, but a lone 0 is a counter that has not got far.
-func widen(values []rune, r rune) []rune {
-	first, last := r, r
-	switch {
-	case r >= '0' && r <= '9':
-		first, last = '0', '9'
-	case len(values) == 0:
-	case r >= 'a' && r <= 'f' && values[0] <= '9':
-		first, last = 'a', 'f'
-	case r >= 'A' && r <= 'F' && values[0] <= '9':
-		first, last = 'A', 'F'
-	case r >= 'a' && r <= 'z' && values[len(values)-1] >= 'a':
-		first, last = 'a', 'z'
-	case r >= 'A' && r <= 'Z' && values[len(values)-1] >= 'A':
-		first, last = 'A', 'Z'
-	}
-	for ; first <= last; first++ {
-		values = append(values, first)
-	}
-	slices.Sort(values)
-	return slices.Compact(values)
-}
-
-func (s space) number(name string) *big.Int {
-	n, small := new(big.Int), new(big.Int)
-	for _, values := range s {
-		digit := 0
-		if r, size := utf8.DecodeRuneInString(name); size > 0 {
-			var known bool
-			if digit, known = slices.BinarySearch(values, r); known {
-				name = name[size:]
-			} else {
-				name = "" // it stands just before the next value
-			}
-		}
-		n.Mul(n, small.SetInt64(int64(len(values))))
-		n.Add(n, small.SetInt64(int64(digit)))
-	}
-	return n
-}
-
-// name is the inverse of number, which it consumes. It returns "" beyond the end of the space.
-func (s space) name(n *big.Int) string {
-	runes, digit := make([]rune, len(s)), new(big.Int)
-	for place, values := range slices.Backward(s) {
-		n.DivMod(n, big.NewInt(int64(len(values))), digit)
-		runes[place] = values[digit.Int64()]
-	}
-	if n.Sign() != 0 {
-		return ""
-	}
-	return string(runes)
-}
-
-func (s space) distance(from, to string) *big.Int {
-	n := s.number(to)
-	return n.Sub(n, s.number(from))
-}
-
-func (s space) memory() (size int) {
-	for _, values := range s {
-		size += 24 + 4*cap(values)
-	}
-	return size
 }

@@ -43,7 +43,7 @@ func (t *Tree) read(ctx context.Context, f *folder, previous *Page) (*Page, erro
 	if previous != nil {
 		number = previous.number + 1
 	}
-	ahead := min(stripe*(number+2), t.limits.lead)
+	ahead := min(stripe*(4*number+2), t.limits.lead)
 	f.mu.Lock()
 	t.markUsed(f)
 	if t.opts.TTL > 0 && !t.noRanges.Load() && (previous == nil || previous.ranged) {

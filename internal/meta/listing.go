@@ -27,6 +27,7 @@ type slot struct {
 	steady bool  // it was in use before its last request too
 
 	request *request // under way for a range
+	space   space    // of a gap, by the last page that came from before it; may be nil
 }
 
 // unknown is the count of a gap: a range that may hold any number of pages.
@@ -102,9 +103,9 @@ func (l *listing) memory() int {
 	if l == nil {
 		return 0
 	}
-	size := 200 + l.cutter.space.memory()
+	size := 200
 	for _, s := range l.slots {
-		if size += 144 + len(s.next); s.inline != nil {
+		if size += 168 + len(s.next) + s.space.memory(); s.inline != nil {
 			size += s.inline.memory()
 		}
 	}

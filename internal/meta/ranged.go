@@ -229,8 +229,10 @@ func (t *Tree) enterRange(f *folder, r *request, s *slot, p *Page, sent int64) *
 		return (&listing{ranged: true}).place(*p, s, 0)
 	}
 	wasGap := l.slots[i].isGap()
+	var ahead space
 	if s.next != "" {
 		l.cutter.learn(p, s.from == "")
+		ahead = spaceOf(p)
 	}
 	if bound := l.slots[end-1].next; bound != "" && (s.next == "" || s.next > bound) {
 		s.next = bound
@@ -243,6 +245,9 @@ func (t *Tree) enterRange(f *folder, r *request, s *slot, p *Page, sent int64) *
 	s.names, s.key = sumNames(p, s.from, s.next), l.slots[i].key
 	length := len(l.slots)
 	dropped, renamed := l.replace(i, s)
+	if i+1 < len(l.slots) && l.slots[i+1].isGap() && ahead != nil {
+		l.slots[i+1].space = ahead
+	}
 	u := t.fill(f, s, p, sent)
 	if u.changed = u.changed || len(l.slots) != length; u.changed {
 		u.dropped = dropped

@@ -112,8 +112,8 @@ func TestGoldenFolderRecord(t *testing.T) {
 		t.Errorf("got %+v in %+v", e, f.listing)
 	}
 	first.inline = nil
-	if first != (slot{next: "m", key: policy.Key{Hi: 1, Lo: 2}, fetched: 5, count: 1, names: 9, wanted: true}) ||
-		second != (slot{from: "m", key: first.key, fetched: 6, count: unknown}) {
+	if !reflect.DeepEqual(first, slot{next: "m", key: policy.Key{Hi: 1, Lo: 2}, fetched: 5, count: 1, names: 9, wanted: true}) ||
+		!reflect.DeepEqual(second, slot{from: "m", key: first.key, fetched: 6, count: unknown}) {
 		t.Errorf("got %+v and %+v", first, second)
 	}
 }
