@@ -23,7 +23,6 @@ const (
 
 	accessACL  = "system.posix_acl_access"
 	defaultACL = "system.posix_acl_default"
-	anyXattr   = "user.emberfs"
 )
 
 // describe returns the entry for a name in a folder, or for the folder itself
@@ -129,18 +128,25 @@ func unsettled(changed, now time.Time) bool {
 func addXattrs(c *guard.Call, e *contract.Entry, v *volume, folderFD int) error {
 	// The slash makes the kernel follow /proc's link when the name is empty.
 	path := procPath(folderFD) + "/" + e.Name
-	list, err := sized(func(b []byte) (int, error) { return unix.Llistxattr(path, b) })
+	list, err := "", error(unix.ENOTSUP)
+	if !v.noXattrList.Load() {
+		list, err = sized(func(b []byte) (int, error) { return unix.Llistxattr(path, b) })
+	}
 	if isOutage(err) {
 		return err
 	}
 	names := strings.Split(list, "\x00")
 	slices.Sort(names)
-	unlisted := errors.Is(err, unix.ENOTSUP)
-	if err != nil {
-		names = []string{accessACL, defaultACL} // they may be readable all the same
+	// Links and special files may lack what the volume has.
+	kind, unlisted := e.Mode&unix.S_IFMT, errors.Is(err, unix.ENOTSUP)
+	typical := kind == unix.S_IFREG || kind == unix.S_IFDIR
+	if unlisted && typical {
+		v.noXattrList.Store(true)
 	}
-	if unlisted && v.fuse { // which says that each file has no ACL, if the daemon has no attributes at all
-		names = append([]string{anyXattr}, names...)
+	if err != nil { // the ACLs may be readable all the same
+		if names = []string{accessACL}; kind == unix.S_IFDIR {
+			names = append(names, defaultACL)
+		}
 	}
 	for _, name := range names {
 		// Other system attributes, such as NFSv4 ACLs, mean nothing on the mount.
@@ -149,14 +155,13 @@ func addXattrs(c *guard.Call, e *contract.Entry, v *volume, folderFD int) error 
 		}
 		c.Moved()
 		value, err := sized(func(b []byte) (int, error) { return unix.Lgetxattr(path, name, b) })
-		switch kind := e.Mode & unix.S_IFMT; {
+		switch {
 		case err == nil:
 			e.Xattrs = append(e.Xattrs, contract.Xattr{Name: name, Value: value})
 		case isOutage(err):
 			return err
 		case unlisted && errors.Is(err, unix.ENOTSUP):
-			// Links and special files may lack what the volume has.
-			if name != defaultACL && (kind == unix.S_IFREG || kind == unix.S_IFDIR) {
+			if name == accessACL && typical {
 				v.noXattrs.Store(true)
 			}
 			return nil

@@ -1,6 +1,7 @@
 package dir
 
 import (
+	"cmp"
 	"context"
 	"os"
 	"reflect"
@@ -139,7 +140,7 @@ func (r *remote) Read(c <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.R
 }
 
 func (r *remote) ListXAttr(c <-chan struct{}, in *fuse.InHeader, buffer []byte) (uint32, fuse.Status) {
-	if status := r.trip("xattr"); !status.Ok() {
+	if status := cmp.Or(r.trip("xattr"), r.trip("listxattr")); !status.Ok() {
 		return 0, status
 	}
 	return r.RawFileSystem.ListXAttr(c, in, buffer)
@@ -191,16 +192,18 @@ func TestRemoteRoundTrips(t *testing.T) {
 	}
 }
 
-func TestRemoteWithoutAttributesIsNotAskedForThem(t *testing.T) {
-	r, _, at := startRemote(t, nil)
-	r.fail("xattr", syscall.ENOSYS)
+func TestRemoteThatListsNoAttributesIsAskedForACLsAlone(t *testing.T) {
+	r, dir, at := startRemote(t, nil)
+	fill(t, dir+"/many", 100)
+	trial.Must(t, unix.Setxattr(dir+"/d/f", accessACL, []byte(sampleACL), 0))
+	r.fail("listxattr", syscall.ENOTSUP)
 	s := open(t, at, Options{})
-	trial.Stat(t, s, "d/f")
-	root, err := s.openRoot()
-	trial.Must(t, err)
-	defer closeFD(root.fd)
-	if !root.volume.noXattrs.Load() { // the kernel answers by itself, so the remote cannot count the calls
-		t.Error("each name will cost four more system calls")
+	trial.Stat(t, s, "d")
+	if n := len(trial.List(t, s, "many")); r.count("xattr") > n+50 {
+		t.Errorf("%d entries cost %d calls for extended attributes", n, r.count("xattr"))
+	}
+	if e := trial.Stat(t, s, "d/f"); !reflect.DeepEqual(e.Xattrs, []contract.Xattr{{Name: accessACL, Value: sampleACL}}) {
+		t.Errorf("got %+v", e.Xattrs)
 	}
 }
 

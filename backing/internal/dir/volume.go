@@ -29,7 +29,7 @@ type volume struct {
 	id    volumeID
 	mount mountPoint // zero if the mount has been detached
 	habits
-	noXattrs atomic.Bool
+	noXattrs, noXattrList atomic.Bool
 }
 
 type volumeID struct {
@@ -88,7 +88,9 @@ func inspectVolume(fd int, id volumeID) (*volume, error) {
 		}
 		return &volume{id: id, habits: habitsOf("", "")}, err
 	}
-	return &volume{id: id, mount: mountPoint{info.FSType, info.Mountpoint}, habits: habitsOf(info.FSType, info.VFSOptions)}, nil
+	v := &volume{id: id, mount: mountPoint{info.FSType, info.Mountpoint}, habits: habitsOf(info.FSType, info.VFSOptions)}
+	v.noXattrs.Store(info.FSType == "fuse.sshfs") // for which the kernel says of each file that it has no ACL
+	return v, nil
 }
 
 // mountOf returns nil for a mount that is not in the table.
