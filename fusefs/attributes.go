@@ -36,16 +36,21 @@ func (fs *fileSystem) lookup(w *worker, parent *node, name string, out *fuse.Ent
 	if out.NodeId == 0 || !fs.isCold(out.NodeId, parent.path(), e) {
 		return status
 	}
-	switch activityOf(ctx.thread) {
-	case looking:
-		fs.watch(out)
-	case opening:
-		if n, _ := fs.nodes.get(out.NodeId); fs.isOutdated(ctx, n, began) {
+	activity := activityOf(ctx.thread)
+	if activity == opening {
+		n, _ := fs.nodes.get(out.NodeId)
+		if fs.isOutdated(ctx, n, began) {
 			fs.Tree.Forget(path)
 			fs.revoke(w.takeGrants())
 			_, status = fs.resolve(ctx, w, parent, path, out)
+			return status
 		}
-	case unseen:
+		if fs.isOneBlock(n) { // so it is about to be cached
+			return status
+		}
+	}
+	if activity != unseen {
+		fs.watch(out)
 	}
 	return status
 }

@@ -48,6 +48,11 @@ func (fs *fileSystem) watch(out *fuse.EntryOut) {
 	}
 }
 
+func (fs *fileSystem) isOneBlock(n *node) bool {
+	_, blocks := fs.fileOf(n).Keys()
+	return blocks == 1
+}
+
 // isOutdated checks the version of a cold file whose open began at a time. If it
 // cannot tell, the read will.
 func (fs *fileSystem) isOutdated(ctx context.Context, n *node, began time.Time) bool {
@@ -56,18 +61,21 @@ func (fs *fileSystem) isOutdated(ctx context.Context, n *node, began time.Time) 
 	}
 	ctx, cancel := context.WithTimeout(ctx, checkPatience)
 	defer cancel()
-	file := fs.fileOf(n)
-	if _, blocks := file.Keys(); blocks == 1 {
+	if fs.isOneBlock(n) {
 		fs.scout.Opened(n.path(), n.entry) // now, so that its guesses do not wait for this block
 		n.announced.Store(true)
-		return errors.Is(file.Load(ctx), backing.ErrChanged)
+		return errors.Is(fs.fileOf(n).Load(ctx), backing.ErrChanged)
 	}
-	if !fs.checks.AllowN(began, 1) {
+	if fs.checks.TokensAt(began) < 1 {
 		return false
 	}
 	then := n.entry.Unpack()
 	now, err := fs.Source.Stat(ctx, n.path())
-	return errors.Is(err, syscall.ENOENT) || err == nil && (now.Size != then.Size || now.Version != then.Version)
+	if errors.Is(err, syscall.ENOENT) || err == nil && !fs.nodes.sameFile(&now, &then) {
+		return true
+	}
+	fs.checks.ReserveN(began, 1) // only a needless check counts
+	return false
 }
 
 // follow is called when a read finds a file's version gone. It gives the inode

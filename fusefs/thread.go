@@ -4,8 +4,10 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -22,14 +24,29 @@ const (
 	looking                 // for anything else
 )
 
+// Before Linux 5.7, reading a thread's system call waits for its execve, which may be waiting for us.
+var seesSystemCalls = sync.OnceValue(func() bool {
+	var name unix.Utsname
+	return unix.Uname(&name) == nil && isAtLeast(unix.ByteSliceToString(name.Release[:]), 5, 7)
+})
+
+func isAtLeast(release string, major, minor int) bool {
+	var has [2]int
+	_, _ = fmt.Sscanf(release, "%d.%d", &has[0], &has[1]) // what is missing counts as 0
+	return slices.Compare(has[:], []int{major, minor}) >= 0
+}
+
 func activityOf(thread uint32) activity {
+	if !seesSystemCalls() {
+		return unseen
+	}
 	fd, err := unix.Open(fmt.Sprintf("/proc/%d/syscall", thread), unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return unseen
 	}
 	defer unix.Close(fd)
 	var text [256]byte
-	for tries := range 10 {
+	for tries := range 100 {
 		n, err := unix.Pread(fd, text[:], 0)
 		if err != nil {
 			return unseen
@@ -37,8 +54,8 @@ func activityOf(thread uint32) activity {
 		if call := string(text[:n]); !strings.HasPrefix(call, "running") {
 			return activityIn(call)
 		}
-		// It has sent the request, and has yet to fall asleep.
-		_ = unix.Nanosleep(&unix.Timespec{Nsec: 1000 << tries}, nil)
+		// It has sent the request, and has yet to fall asleep. That takes a turn on a processor.
+		_ = unix.Nanosleep(&unix.Timespec{Nsec: 1000 << min(tries, 10)}, nil)
 	}
 	return looking
 }

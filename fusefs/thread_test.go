@@ -65,3 +65,11 @@ func TestActivityIn(t *testing.T) {
 		t.Errorf("a thread of another PID namespace: got %d", got)
 	}
 }
+
+func TestIsAtLeast(t *testing.T) {
+	for release, want := range map[string]bool{"4.18.0-553.el8": false, "5.6.19": false, "5.7": true, "5.15.0-91-generic": true, "6.1.0": true, "": false} {
+		if got := isAtLeast(release, 5, 7); got != want {
+			t.Errorf("%q: got %v", release, got)
+		}
+	}
+}

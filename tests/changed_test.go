@@ -28,6 +28,7 @@ func TestFileThatChangedBeforeItWasOpened(t *testing.T) {
 		"listed":              `ls mnt/*`,
 		"listed twice":        `ls -l mnt/*; ls -l mnt/*`,
 		"described":           `for f in mnt/*/; do stat $f/file $f/other $f/file; done`,
+		"opened":              `for f in mnt/large-l*/; do true <$f/file; done`,
 		"behind its siblings": `for f in mnt/*/; do stat $f/other; test ! -e $f/a; test ! -e $f/b; test ! -e $f/c; done`,
 	} {
 		t.Run(name, func(t *testing.T) {
