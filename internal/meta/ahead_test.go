@@ -88,6 +88,20 @@ func TestOneHotFileDoesNotKeepALongListingFresh(t *testing.T) {
 	})
 }
 
+func TestChainInUseIsRefreshedWithoutItsNames(t *testing.T) {
+	on(t, directory, func(r *rig) {
+		r.source.PageSize = 100
+		long := func(i int) string { return fmt.Sprintf("long/%03d", i) }
+		r.put(600, long)
+		r.names("long")
+		p, used := r.program(), paths(600, long)[:300]
+		p.run(ttl, used...)
+		if _, calls := r.cost(func() { p.run(5*ttl, used...) }); calls > 100 {
+			r.t.Errorf("%d calls in five TTLs, for a folder of 6 pages", calls)
+		}
+	})
+}
+
 func TestFoldersUsedTogetherAreCheckedTogether(t *testing.T) {
 	over(t, allKinds, func(r *rig) {
 		module := func(i int) string { return fmt.Sprintf("lib/%02d/cache/m", i) }

@@ -84,7 +84,10 @@ func (t *Tree) renew(r refresh) {
 	f := t.folder(r.folder)
 	if r.single {
 		path, listed := Join(r.folder, r.part), t.listed(f, r.part)
-		if p := t.cached(t.statKey(path)); (p == nil || p.fetched <= r.fetched) && (!listed.found() || listed.fetched <= r.fetched) {
+		if listed.found() && (listed.fetched > r.fetched || t.isChainDue(f)) {
+			return
+		}
+		if p := t.cached(t.statKey(path)); p == nil || p.fetched <= r.fetched {
 			_, _ = t.stat(t.ctx, path, waiter{background: true}, true)
 		}
 		return
@@ -106,6 +109,20 @@ func (t *Tree) renew(r refresh) {
 		f.mu.Unlock()
 		t.listAgain(f, pages)
 	}
+}
+
+// isChainDue reports whether a folder's chain is about to be listed again, or is being.
+func (t *Tree) isChainDue(f *folder) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, l := range []*listing{f.listing, f.older} {
+		if l != nil && !l.ranged {
+			if _, ok := t.scheduled.Load(refresh{folder: f.path, fetched: l.slots[0].fetched}); ok {
+				return true
+			}
+		}
+	}
+	return false
 }
 
 // listAgain begins a new listing in the background, which goes as far as one of so many pages did.
