@@ -28,6 +28,9 @@ const (
 	// A watched name costs a request, of some 50 µs, where the kernel would have
 	// answered alone. So watching may take a fifth of a second, and then 1% of the time.
 	watchBurst, watchRate = 4096, 200
+	// A long listing would use all that up. Its cold names are trusted for long
+	// enough to stat each, and listing it again renews them.
+	longListingTrust = 10 * time.Second
 	// The check of a file of one block is its fetch. A larger file costs a round trip to the source.
 	checkBurst, checkRate = 8, 1
 	// checkPatience is how long an open waits for its check.

@@ -3,6 +3,7 @@ package fusefs
 import (
 	"cmp"
 	"context"
+	"sync"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -54,8 +55,8 @@ func (fs *fileSystem) readDir(w *worker, n *node, in *fuse.ReadIn, list *fuse.Di
 			return fuse.OK
 		}
 	}
-	// A long listing would use up all watching.
-	watches := h.start == dots && h.page.IsLast() && h.page.Len() > 0 && fs.watches.TokensAt(fs.Clock.Now()) >= 1 && activityOf(ctx.thread) != unseen
+	long := h.start > dots || !h.page.IsLast()
+	isSeen := sync.OnceValue(func() bool { return systemCallOf(ctx.thread) != "" })
 	for left := fs.Tree.Left(folder, h.page); offset < h.start+uint64(h.page.Len()) && w.granted < lasting.MaxGrants; offset++ {
 		packed := h.page.Entry(int(offset - h.start))
 		e := packed.Unpack()
@@ -65,7 +66,11 @@ func (fs *fileSystem) readDir(w *worker, n *node, in *fuse.ReadIn, list *fuse.Di
 		}
 		if out != nil && left > 0 { // an expired entry could only displace a newer one
 			dated, trusted := fs.Tree.Dated(folder, packed, left)
-			if fs.fillEntry(w, out, n, dated, trusted) && watches && fs.isCold(out.NodeId, folder, packed) {
+			switch {
+			case !fs.fillEntry(w, out, n, dated, trusted) || !fs.isCold(out.NodeId, folder, packed) || !isSeen():
+			case long:
+				out.SetEntryTimeout(min(trusted, longListingTrust))
+			default:
 				fs.watch(out)
 			}
 		}

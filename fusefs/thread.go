@@ -36,33 +36,36 @@ func isAtLeast(release string, major, minor int) bool {
 	return slices.Compare(has[:], []int{major, minor}) >= 0
 }
 
-func activityOf(thread uint32) activity {
+// systemCallOf returns the number and arguments of the call in which a thread sleeps, "running", or "" if it cannot be seen.
+func systemCallOf(thread uint32) string {
 	if !seesSystemCalls() {
-		return unseen
+		return ""
 	}
 	fd, err := unix.Open(fmt.Sprintf("/proc/%d/syscall", thread), unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	if err != nil {
-		return unseen
+		return ""
 	}
 	defer unix.Close(fd)
 	var text [256]byte
-	for tries := range 100 {
-		n, err := unix.Pread(fd, text[:], 0)
-		if err != nil {
-			return unseen
-		}
-		if call := string(text[:n]); !strings.HasPrefix(call, "running") {
-			return activityIn(call)
-		}
-		// It has sent the request, and has yet to fall asleep. That takes a turn on a processor.
-		_ = unix.Nanosleep(&unix.Timespec{Nsec: 1000 << min(tries, 10)}, nil)
-	}
-	return looking
+	n, _ := unix.Read(fd, text[:]) // a refusal leaves nothing
+	return strings.TrimSpace(string(text[:max(n, 0)]))
 }
 
-// activityIn reads a system call's number and arguments.
+func activityOf(thread uint32) activity {
+	call := systemCallOf(thread)
+	// It has sent the request, and may need a turn on a processor to fall asleep.
+	for tries := 0; call == "running" && tries < 100; tries++ {
+		_ = unix.Nanosleep(&unix.Timespec{Nsec: 1000 << min(tries, 10)}, nil)
+		call = systemCallOf(thread)
+	}
+	return activityIn(call)
+}
+
 func activityIn(call string) activity {
 	fields := strings.Fields(call)
+	if len(fields) == 0 {
+		return unseen
+	}
 	field := func(i int) uint64 {
 		if i >= len(fields) {
 			return 0

@@ -54,8 +54,9 @@ func TestActivityIn(t *testing.T) {
 		openat(unix.O_RDWR):                           looking,
 		fmt.Sprint(unix.SYS_EXECVE, " 0x1 0x2 0x3\n"): opening,
 		fmt.Sprint(unix.SYS_STATX, " 0x0 0x0 0x0\n"):  looking,
-		"-1 0x7ffd 0x7f3a\n":                          looking,
-		"":                                            looking,
+		"running":            looking,
+		"-1 0x7ffd 0x7f3a\n": looking,
+		"":                   unseen,
 	} {
 		if got := activityIn(call); got != want {
 			t.Errorf("%q: got %d, want %d", call, got, want)

@@ -8,6 +8,7 @@ import (
 	"os"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/emberfs/emberfs/internal/doubles/s3test"
 )
@@ -61,6 +62,18 @@ func TestFileThatChangedBeforeItWasOpened(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestFileOfALongListingThatChangedBeforeItWasOpened(t *testing.T) {
+	r := newRig(t)
+	r.needRoot()
+	src := r.bucket(series("%04d", 1100, 1))
+	m := r.mount(src.name, "--metadata-ttl=1h", "--prefetch=off")
+	r.sh(`ls mnt`)
+	after := files{"0007": noise("new", kib), "1099": noise("new", kib)}
+	src.put(after)
+	time.Sleep(10100 * time.Millisecond)
+	m.expect(after)
 }
 
 func TestFileThatChangedBetweenItsOpenAndItsRead(t *testing.T) {
