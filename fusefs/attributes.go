@@ -33,24 +33,10 @@ func (fs *fileSystem) lookup(w *worker, parent *node, name string, out *fuse.Ent
 	defer ctx.finish()
 	path, began := meta.Join(parent.path(), name), fs.Clock.Now()
 	e, status := fs.resolve(ctx, w, parent, path, out)
-	if out.NodeId == 0 || !fs.isCold(out.NodeId, parent.path(), e) {
-		return status
-	}
-	activity := activityOf(ctx.thread)
-	if activity == opening {
-		n, _ := fs.nodes.get(out.NodeId)
-		if fs.isOutdated(ctx, n, began) {
-			fs.Tree.Forget(path)
-			fs.revoke(w.takeGrants())
-			_, status = fs.resolve(ctx, w, parent, path, out)
-			return status
-		}
-		if fs.isOneBlock(n) { // so it is about to be cached
-			return status
-		}
-	}
-	if activity != unseen {
-		fs.watch(out)
+	if out.NodeId != 0 && fs.isCold(out.NodeId, parent.path(), e) && fs.checkCold(ctx, out, began) {
+		fs.Tree.Forget(path)
+		fs.revoke(w.takeGrants())
+		_, status = fs.resolve(ctx, w, parent, path, out)
 	}
 	return status
 }

@@ -51,34 +51,45 @@ func (fs *fileSystem) watch(out *fuse.EntryOut) {
 	}
 }
 
-func (fs *fileSystem) isOneBlock(n *node) bool {
+// checkCold reports whether the answer to a lookup of a cold file, which began
+// at a time, is outdated. If it cannot tell, the read will.
+func (fs *fileSystem) checkCold(c *caller, out *fuse.EntryOut, began time.Time) (outdated bool) {
+	if activity := activityOf(c.thread); activity != opening {
+		if activity == looking {
+			fs.watch(out)
+		}
+		return false
+	}
+	n, _ := fs.nodes.get(out.NodeId)
 	_, blocks := fs.fileOf(n).Keys()
-	return blocks == 1
-}
-
-// isOutdated checks the version of a cold file whose open began at a time. If it
-// cannot tell, the read will.
-func (fs *fileSystem) isOutdated(ctx context.Context, n *node, began time.Time) bool {
+	if blocks > 1 { // it stays cold if this program does not read it
+		fs.watch(out)
+	}
 	if health := fs.Source.Health(); health.Down || health.Silence > checkPatience || fs.Tree.AskedSince(n.path(), began) {
 		return false
 	}
-	ctx, cancel := context.WithTimeout(ctx, checkPatience)
+	ctx, cancel := context.WithTimeout(c, checkPatience)
 	defer cancel()
-	if fs.isOneBlock(n) {
-		fs.scout.Opened(n.path(), n.entry) // now, so that its guesses do not wait for this block
-		n.announced.Store(true)
-		return errors.Is(fs.fileOf(n).Load(ctx), backing.ErrChanged)
+	if blocks > 1 {
+		return fs.checkByStat(ctx, n)
 	}
-	if fs.checks.TokensAt(began) < 1 {
+	fs.scout.Opened(n.path(), n.entry) // now, so that its guesses do not wait for this block
+	n.announced.Store(true)
+	return errors.Is(fs.fileOf(n).Load(ctx), backing.ErrChanged)
+}
+
+func (fs *fileSystem) checkByStat(ctx context.Context, n *node) (outdated bool) {
+	if fs.checks.TokensAt(fs.Clock.Now()) < 1 {
 		return false
 	}
-	then := n.entry.Unpack()
 	now, err := fs.Source.Stat(ctx, n.path())
-	if errors.Is(err, syscall.ENOENT) || err == nil && !fs.nodes.sameFile(&now, &then) {
-		return true
+	// Some stores list an object with another ETag than they describe it with. If the size is the same, follow will do.
+	then := n.entry.Unpack()
+	outdated = errors.Is(err, syscall.ENOENT) || err == nil && (now.Size != then.Size || fs.posix && !fs.nodes.sameFile(&now, &then))
+	if !outdated { // only a needless check counts
+		fs.checks.ReserveN(fs.Clock.Now(), 1)
 	}
-	fs.checks.ReserveN(began, 1) // only a needless check counts
-	return false
+	return outdated
 }
 
 // follow is called when a read finds a file's version gone. It gives the inode

@@ -120,7 +120,7 @@ func (fs *fileSystem) restoreHandles() {
 		}
 		n := fs.nodes.describe(r.Parent)
 		if h.start = binary.LittleEndian.Uint64([]byte(blob[:8])); len(blob) > 8 {
-			h.page = fs.Tree.Restore(n.path(), blob[8:])
+			h.page = meta.Restore(blob[8:])
 		}
 		if r.Flags&isHolder != 0 {
 			if k := fs.keptOf(n); k.held.CompareAndSwap(false, true) {

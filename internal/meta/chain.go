@@ -97,7 +97,7 @@ func (t *Tree) lookUpChain(ctx context.Context, f *folder, name string, lookups 
 func (t *Tree) guessChain(f *folder, pages int) {
 	f.mu.Lock()
 	l := f.listing
-	begun := !l.ranged && (f.lead.running || t.isFresh(f.path, l.slots[0].fetched))
+	begun := !l.ranged && (f.extendsTo > 0 || t.isFresh(f.path, l.slots[0].fetched))
 	f.mu.Unlock()
 	if !begun {
 		if !t.opts.Guess() {
@@ -114,11 +114,11 @@ func (t *Tree) guessChain(f *folder, pages int) {
 func (t *Tree) extendChain(f *folder, pages int, guess bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.lead.pages = max(f.lead.pages, pages); f.lead.running {
+	running := f.extendsTo > 0
+	if f.extendsTo = max(f.extendsTo, pages); running {
 		return
 	}
-	f.lead.running = true
-	for ok := true; ok && !f.listing.ranged && !f.listing.isComplete() && len(f.listing.slots) < f.lead.pages; {
+	for ok := true; ok && !f.listing.ranged && !f.listing.isComplete() && len(f.listing.slots) < f.extendsTo; {
 		l := f.listing
 		last := l.place(Page{}, l.slots[len(l.slots)-1], len(l.slots)-1)
 		f.mu.Unlock()
@@ -128,7 +128,7 @@ func (t *Tree) extendChain(f *folder, pages int, guess bool) {
 		}
 		f.mu.Lock()
 	}
-	f.lead = lead{}
+	f.extendsTo = 0
 }
 
 // chainAfter returns the chain and number of the page that follows previous. The chain is
@@ -258,6 +258,8 @@ func (t *Tree) link(f *folder, previous *Page, s *slot, p *Page, sent int64) *Pa
 		return (&listing{chain: previous.chain}).place(*p, s, previous.number+1)
 	}
 	placed := l.place(*p, s, i)
-	t.settle(f, u)
+	t.conclude(f, &u)
+	f.mu.Unlock()
+	t.publish(f, u)
 	return placed
 }

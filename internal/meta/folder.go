@@ -39,7 +39,8 @@ type folder struct {
 	forgotten int64      // when Forget last touched it
 
 	tally
-	lead lead
+	lead      lead // of ranges
+	extendsTo int  // the length in pages up to which a call is fetching the chain, or 0
 }
 
 // A tally is what has happened in a folder lately.
@@ -130,6 +131,7 @@ type update struct {
 	page    *Page        // to be saved, unless it is there already
 	dropped []policy.Key // of pages that may have lost their slot
 	changed bool         // more than dates
+	short   bool         // the table is cheap to save
 }
 
 // fill makes a slot stand for a new page, which it then owns.
@@ -158,8 +160,8 @@ func (f *folder) begin(l *listing) (dropped []policy.Key) {
 	return dropped
 }
 
-// settle ends a change to a folder, and unlocks it.
-func (t *Tree) settle(f *folder, u update) {
+// conclude ends a change to a folder. The caller holds its lock.
+func (t *Tree) conclude(f *folder, u *update) {
 	if older := f.older; older != nil && f.listing.isComplete() {
 		if older.isComplete() && older.names() != f.listing.names() {
 			t.noteChange(f)
@@ -175,16 +177,18 @@ func (t *Tree) settle(f *folder, u update) {
 		}
 		u.dropped = slices.DeleteFunc(u.dropped, func(key policy.Key) bool { return kept[key] })
 	}
-	short := len(f.listing.slots) <= fewPages && (f.older == nil || len(f.older.slots) <= fewPages)
-	f.mu.Unlock()
+	u.short = len(f.listing.slots) <= fewPages && (f.older == nil || len(f.older.slots) <= fewPages)
+}
 
+// publish takes a concluded change to flash, and tells of it.
+func (t *Tree) publish(f *folder, u update) {
 	t.folders.Set(f.path, f, f.memory())
 	if u.page != nil && !t.onFlash(u.page.key) {
 		t.save(u.page)
 	}
 	switch {
 	case !u.changed && t.opts.TTL < shortTTL:
-	case short:
+	case u.short:
 		t.saveFolder(f)
 	default:
 		t.saveSoon(f)

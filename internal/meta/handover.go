@@ -29,9 +29,9 @@ func (p *Page) AppendTo(b []byte) []byte {
 	return p.appendStored(b)
 }
 
-// Restore returns a page of a folder with which List goes on where another
+// Restore returns a page with which List goes on where another
 // process was, or nil if the copy is unreadable.
-func (t *Tree) Restore(_, copied string) *Page {
+func Restore(copied string) *Page {
 	d := decoder{rest: strings.Clone(copied)}
 	format, ranged, from, number, heldSince := d.number(), d.number() != 0, d.string(), d.number(), d.number()
 	var held []Entry

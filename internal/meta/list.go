@@ -12,11 +12,10 @@ import (
 	"github.com/emberfs/emberfs/internal/ranges"
 )
 
-// A lead is how far a listing is fetched ahead of the program that reads it.
+// A lead is how far a ranged listing is fetched ahead of the program that reads it.
 type lead struct {
-	pages   int    // of a chain in all, or else beyond the position
-	running bool   // a call is extending the chain
-	from    string // that position
+	from    string // its position
+	pages   int    // beyond that
 	movedAt int64
 }
 
@@ -47,7 +46,7 @@ func (t *Tree) read(ctx context.Context, f *folder, previous *Page) (*Page, erro
 	f.mu.Lock()
 	t.markUsed(f)
 	if t.opts.TTL > 0 && !t.noRanges.Load() && (previous == nil || previous.ranged) {
-		f.lead.pages, f.lead.from, f.lead.movedAt = ahead, position, t.now()
+		f.lead = lead{position, ahead, t.now()}
 		t.askAhead(f, false)
 	}
 	f.mu.Unlock()

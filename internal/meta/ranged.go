@@ -259,7 +259,9 @@ func (t *Tree) enterRange(f *folder, r *request, s *slot, p *Page, sent int64) *
 		t.keepLead(f)
 	}
 	placed := l.place(*p, s, 0)
-	t.settle(f, u)
+	t.conclude(f, &u)
+	f.mu.Unlock()
+	t.publish(f, u)
 	return placed
 }
 

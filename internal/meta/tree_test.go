@@ -341,7 +341,7 @@ func TestReaderGoesOnInAnotherProcess(t *testing.T) {
 	over(t, allKinds, func(r *rig) {
 		r.source.Put("big/19/hides-a-file", nil)
 		names := map[string]int{}
-		for p := (*Page)(nil); p == nil || !p.IsLast(); p = r.Restore("big", string(p.AppendTo(nil))) {
+		for p := (*Page)(nil); p == nil || !p.IsLast(); p = Restore(string(p.AppendTo(nil))) {
 			r.restart(func(o *Options) { o.Flash = nil })
 			var err error
 			if p, err = r.List(r.t.Context(), "big", p); err != nil {
