@@ -235,7 +235,7 @@ func (t *Tree) link(f *folder, previous *Page, s *slot, p *Page, sent int64) *Pa
 	if previous == nil && f.listing != nil {
 		s.usedAt = f.listing.slots[0].usedAt
 	}
-	u := t.fill(f, s, p, sent)
+	u := t.fill(f, s, p, f.dateOf(sent))
 	same := func(other *slot) bool { return other.key == s.key }
 	l, i := f.chainAfter(previous)
 	switch {
@@ -251,7 +251,7 @@ func (t *Tree) link(f *folder, previous *Page, s *slot, p *Page, sent int64) *Pa
 		s.steady = l.slots[0].steady
 		l.slots = append(l.slots, s)
 	case l != nil && i < len(l.slots) && same(l.slots[i]) && l.slots[i].next == s.next:
-		u.changed, l.slots[i].fetched, l.slots[i].inline = false, sent, s.inline
+		u.changed, l.slots[i].fetched, l.slots[i].inline = false, s.fetched, s.inline
 	default:
 		f.mu.Unlock()
 		t.pages.Delete(s.key)

@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	// fewPages is the length of a listing that is cheap to check, and to save, as a whole.
-	fewPages = 8
+	// fewPages is the length of a listing that is cheap to check, and to save, as a whole. Its names may lie in up to fewSlots ranges.
+	fewPages, fewSlots = 8, 24
 	// maxInline is the size of a page that costs no more to write than a new date does.
 	maxInline = 2 << 10
 )
@@ -39,18 +39,31 @@ type folder struct {
 	forgotten int64      // when Forget last touched it
 
 	tally
-	lead      lead // of ranges
-	extendsTo int  // the length in pages up to which a call is fetching the chain, or 0
+	turned    int64 // when a program last got a page of its listing
+	lead      lead  // of ranges
+	extendsTo int   // the length in pages up to which a call is fetching the chain, or 0
 }
 
 // A tally is what has happened in a folder lately.
 type tally struct {
 	since    int64
-	lookups  int  // that went to the source
-	hits     int  // that a chain answered
-	refused  bool // listing it failed for good
-	unlisted int  // subfolders that were listed for the first time
-	checked  bool // see checkSome
+	lookups  int      // that went to the source
+	hits     int      // different names that a chain answered, roughly
+	hit      []uint64 // a bit for the hash of each
+	refused  bool     // listing it failed for good
+	unlisted int      // subfolders that were listed for the first time
+	checked  bool     // see checkSome
+}
+
+// countHit has room to count up to a limit.
+func (c *tally) countHit(name string, limit int) {
+	if words := 1 + limit/16; len(c.hit) < words {
+		c.hit = make([]uint64, 2*words)
+	}
+	bit := xxhash.Sum64String(name) % uint64(64*len(c.hit))
+	if word := &c.hit[bit/64]; *word&(1<<(bit%64)) == 0 {
+		*word, c.hits = *word|1<<(bit%64), c.hits+1
+	}
 }
 
 // lately returns a folder's tally. The caller holds its lock.
@@ -92,7 +105,7 @@ func (t *Tree) knownFolder(path string, inFormat1 bool) *folder {
 func (f *folder) memory() int {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return 480 + len(f.path) + f.listing.memory() + f.older.memory()
+	return 520 + len(f.path) + 8*len(f.hit) + f.listing.memory() + f.older.memory()
 }
 
 func (f *folder) hasListing() bool {
@@ -220,6 +233,15 @@ func (t *Tree) dropPages(f *folder) {
 	}
 }
 
+// dateOf returns the date for the answer to a request. One that was under way at
+// a Forget may tell of the old version. The caller holds the folder's lock.
+func (f *folder) dateOf(sent int64) int64 {
+	if sent < f.forgotten {
+		return 0
+	}
+	return sent
+}
+
 // expireName ends the TTL of the pages that answer for a name.
 func (t *Tree) expireName(f *folder, name string) {
 	f.mu.Lock()
@@ -229,7 +251,11 @@ func (t *Tree) expireName(f *folder, name string) {
 	f.mu.Lock()
 	f.forgotten = t.now()
 	for _, l := range []*listing{f.listing, f.older} {
-		if l != nil && !l.ranged { // a chain is renewed from its start
+		switch {
+		case l == nil:
+		case l.ranged: // whose pages may not be cached
+			stale = append(stale, l.slots[l.at(name)], l.slots[l.at(name+"/")])
+		default: // a chain is renewed from its start
 			stale = append(stale, l.slots[0])
 		}
 	}

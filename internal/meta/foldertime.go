@@ -47,7 +47,11 @@ func (t *Tree) dated(f *folder, e Entry, left time.Duration) (Entry, time.Durati
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if t.vouches(f) {
-		left = min(left, t.trust(f.path, f.listing.oldest(), f.listing.slots[0].steady))
+		for _, s := range f.listing.slots {
+			left = min(left, t.trust(f.path, s.fetched, s.steady))
+		}
+	} else if f.listing.isShort() && t.isFresh(f.path, f.listing.oldest()) { // a program may yet use it
+		left = min(left, t.left(f.path, f.listing.oldest()))
 	}
 	if f.changed == 0 {
 		return e, left
@@ -59,8 +63,8 @@ func (t *Tree) dated(f *folder, e Entry, left time.Duration) (Entry, time.Durati
 
 // vouches reports whether a folder's time is only as fresh as its whole listing. The caller holds its lock.
 func (t *Tree) vouches(f *folder) bool {
-	short := func(l *listing) bool { return l != nil && len(l.slots) <= fewPages && l.isComplete() }
-	return f.used && (short(f.listing) || short(f.older) && len(f.listing.slots) <= fewPages) && !t.lately(f).refused
+	short := func(l *listing) bool { return l.isShort() && l.isComplete() }
+	return f.used && (short(f.listing) || short(f.older) && f.listing.isShort()) && !t.lately(f).refused
 }
 
 // checkNames brings a folder's time up to date. The kernel asks for that on the
@@ -84,7 +88,7 @@ func (t *Tree) checkNames(ctx context.Context, f *folder) {
 	if f.path != "" { // mounting asks for the root, and is no use
 		t.enter(f)
 	}
-	for p, pages := (*Page)(nil), 0; !fresh && pages <= fewPages; pages++ {
+	for p, pages := (*Page)(nil), 0; !fresh && pages <= fewSlots; pages++ {
 		var err error
 		if p, err = t.read(ctx, f, p); err != nil {
 			t.noteRefusal(ctx, f, err) // the folder itself is there all the same

@@ -42,9 +42,12 @@ func (t *Tree) read(ctx context.Context, f *folder, previous *Page) (*Page, erro
 	if previous != nil {
 		number = previous.number + 1
 	}
-	ahead := min(stripe*(4*number+2), t.limits.lead)
 	f.mu.Lock()
 	t.markUsed(f)
+	ahead := min(stripe*(4*number+2), t.limits.lead)
+	if pause := time.Duration(t.now() - f.turned); previous != nil && pause > 0 { // no further than it will get in time
+		ahead = int(min(int64(ahead), int64(t.opts.TTL/2/pause)))
+	}
 	if t.opts.TTL > 0 && !t.noRanges.Load() && (previous == nil || previous.ranged) {
 		f.lead = lead{position, ahead, t.now()}
 		t.askAhead(f, false)
@@ -57,18 +60,27 @@ func (t *Tree) read(ctx context.Context, f *folder, previous *Page) (*Page, erro
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	f.turned = t.now()
 	switch l := f.listing; {
 	case l == nil:
 	case l.ranged && p.ranged:
-		t.useSlot(f, l, l.slots[l.at(position)])
+		t.readSlot(f, l.slots[l.at(position)])
 	case !l.ranged && l.chain == p.chain:
 		if p.IsLast() { // who reads only the start does not pay for the rest
-			t.useSlot(f, l, nil)
+			t.readSlot(f, l.slots[0])
 		} else if t.opts.TTL > 0 && !l.isComplete() {
 			go t.extendChain(f, number+1+ahead/stripe, false)
 		}
 	}
 	return p, nil
+}
+
+// readSlot is useSlot for a program that lists. It may come to a page late, so the first time does not count.
+func (t *Tree) readSlot(f *folder, s *slot) {
+	if s.usedAt != 0 {
+		t.useSlot(f, f.listing, s)
+	}
+	s.usedAt = s.fetched
 }
 
 // askAhead asks for the ranges within a folder's lead. The caller holds its lock.

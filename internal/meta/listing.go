@@ -74,6 +74,18 @@ func (l *listing) isComplete() bool {
 	return true
 }
 
+// isShort reports whether the names fit on few pages. Ranges that were cut or have overflowed are not full.
+func (l *listing) isShort() bool {
+	if l == nil || len(l.slots) > fewSlots {
+		return false
+	}
+	names := 0
+	for _, s := range l.slots {
+		names += s.count
+	}
+	return len(l.slots) <= fewPages || l.ranged && names <= fewPages*l.cutter.full
+}
+
 // oldest returns the earliest date of a page.
 func (l *listing) oldest() int64 {
 	oldest := int64(math.MaxInt64)

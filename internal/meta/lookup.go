@@ -143,7 +143,7 @@ func (t *Tree) useListed(f *folder, a answer, name string) {
 	t.markUsed(f)
 	if l := a.listing; !l.ranged {
 		lately := t.lately(f)
-		if lately.hits++; lately.hits+lately.lookups < t.priceOf(l) {
+		if lately.countHit(name, t.priceOf(l)); lately.hits+lately.lookups < t.priceOf(l) {
 			t.use(refresh{f.path, true, name, a.fetched}, a.steady)
 			return
 		}
@@ -238,8 +238,11 @@ func (t *Tree) stat(ctx context.Context, path string, w waiter, steady bool) (an
 		} else if err != nil {
 			return nil, err
 		}
-		p.key, p.fetched, p.steady = key, sent, steady
-		t.folder(folder).lastStat.Store(sent)
+		f := t.folder(folder)
+		f.mu.Lock()
+		p.key, p.fetched, p.steady = key, f.dateOf(sent), steady
+		f.mu.Unlock()
+		f.lastStat.Store(sent)
 		old := t.pages.Get(key)
 		changed := old == nil || old.entries != p.entries
 		if t.pages.Set(key, p, p.memory()); changed || t.opts.TTL >= shortTTL || !t.onFlash(key) {

@@ -245,7 +245,8 @@ func (t *Tree) enterRange(f *folder, r *request, s *slot, p *Page, sent int64) *
 	s.names, s.key = sumNames(p, s.from, s.next), l.slots[i].key
 	length := len(l.slots)
 	dropped, renamed := l.replace(i, s)
-	if i+1 < len(l.slots) && l.slots[i+1].isGap() && ahead != nil {
+	gapFollows := i+1 < len(l.slots) && l.slots[i+1].isGap()
+	if gapFollows && ahead != nil {
 		l.slots[i+1].space = ahead
 	}
 	u := t.fill(f, s, p, sent)
@@ -257,6 +258,8 @@ func (t *Tree) enterRange(f *folder, r *request, s *slot, p *Page, sent int64) *
 	}
 	if wasGap {
 		t.keepLead(f)
+	} else if gapFollows && l.slots[i+1].wasListed() { // the page has overflowed, and the rest of it is as much in use
+		t.askRange(f, i+1, 0)
 	}
 	placed := l.place(*p, s, 0)
 	t.conclude(f, &u)
@@ -291,11 +294,12 @@ func (l *listing) replace(i int, s *slot) (dropped []policy.Key, renamed bool) {
 // sweep asks for up to count more pages of a folder, from a position on and
 // round to it. On a revisit it takes only those that lookups have needed before.
 func (t *Tree) sweep(f *folder, position string, count int, revisit bool) {
+	passed := 0
 	// next returns the index of the slot to ask for, or -1. The caller holds the folder's lock.
 	next := func() int {
 		l := f.listing
-		for n, start := 0, l.at(position); l.ranged && n < len(l.slots); n++ {
-			i := (start + n) % len(l.slots)
+		for start := l.at(position); l.ranged && passed < len(l.slots); passed++ {
+			i := (start + passed) % len(l.slots)
 			s := l.slots[i]
 			switch {
 			case revisit && !s.wanted, t.isFresh(f.path, s.fetched):
