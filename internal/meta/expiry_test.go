@@ -3,10 +3,13 @@ package meta
 import (
 	"context"
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 
+	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/internal/budget"
+	"github.com/emberfs/emberfs/internal/doubles/sourcetest"
 )
 
 func inLong(i int) string { return fmt.Sprintf("long/%03d", i) }
@@ -100,6 +103,33 @@ func TestFolderTimeIsTrustedAsItsLeastTrustedPage(t *testing.T) {
 		f.listing.slots[0].steady, f.listing.slots[0].fetched = true, r.now()
 		if _, left := r.dated(f, Entry{}, ttl); left > ttl/2 {
 			r.t.Errorf("the kernel would not tell of its use before the second page expires, in %v", left)
+		}
+	})
+}
+
+// limitsSeen is a sorted store that notes how many names it is asked for.
+type limitsSeen struct {
+	sourcetest.Sorted
+	limits *[]int
+}
+
+func (s limitsSeen) ListAfter(ctx context.Context, folder, after string, limit int) ([]backing.Entry, string, error) {
+	*s.limits = append(*s.limits, limit)
+	return s.Sorted.ListAfter(ctx, folder, after, limit)
+}
+
+func TestSmallFolderIsAskedForAsOne(t *testing.T) {
+	on(t, sorted, func(r *rig) {
+		var limits []int
+		r.source.PageSize = 1000
+		r.restart(func(o *Options) { o.Source = limitsSeen{sourcetest.Sorted{Source: r.source}, &limits} })
+		for _, names := range []int{20, 20, 300, 300} {
+			r.put(names, inLong)
+			r.expectNames("long", names)
+			r.pass(3 * ttl)
+		}
+		if want := []int{0, smallPage, smallPage, 0, 0}; !slices.Equal(limits, want) {
+			r.t.Errorf("asked for %v names, want %v", limits, want)
 		}
 	})
 }

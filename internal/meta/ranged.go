@@ -14,6 +14,10 @@ import (
 // ask for. A store takes several times as long over a full page.
 const glimpse = 100
 
+// smallPage is asked for of a folder that had fewer names. That tells the source
+// to expect a quick reply, and to send a second request sooner without one.
+const smallPage = 250
+
 // above returns the first position after a bound.
 func above(bound string) string { return bound + "\x00" }
 
@@ -185,8 +189,14 @@ func (t *Tree) askRange(f *folder, i, limit int) *request {
 		}
 		s.request = r
 	}
+	if len(l.slots) == 1 && !first.isGap() && count < smallPage*7/8 {
+		limit = smallPage
+	}
 	go t.run(r, func(ctx context.Context, sent int64) (*Page, error) {
 		entries, end, err := t.lister.ListAfter(ctx, f.path, from, limit)
+		if limit == smallPage && end != "" { // it has grown, and is not to be cut there
+			entries, end, err = t.lister.ListAfter(ctx, f.path, from, 0)
+		}
 		if err != nil {
 			if errors.Is(err, ranges.ErrUnordered) {
 				t.noRanges.Store(true)

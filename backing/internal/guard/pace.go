@@ -8,7 +8,7 @@ import (
 const (
 	// Each request earns a share of a second request. Guesses leave a reserve to readers.
 	creditPerRequest = 0.04
-	firstCredit      = 4
+	firstCredit      = 8
 	maxCredit        = 16
 	readersReserve   = 4
 	// A guess must be this many times as late as a request that is awaited.

@@ -142,7 +142,7 @@ func TestSecondRequestsAreAFewPercent(t *testing.T) {
 				k.request(k.Context(), usual)
 			}
 		}
-		k.wantSeconds(30, 45)
+		k.wantSeconds(30, 50)
 	})
 }
 
@@ -173,6 +173,15 @@ func TestThrottlingRestsSecondRequests(t *testing.T) {
 
 func TestGuessesWaitForAReaderOrSpareCredit(t *testing.T) {
 	onTrack(t, 20, func(k track) {
+		for range 4 { // as a job begins with guesses, there is some to spare at first
+			k.request(urgency.With(k.Context(), nil), time.Second)
+			for range 8 {
+				k.request(k.Context(), usual)
+			}
+		}
+		k.wantSeconds(4, 4)
+		k.request(k.Context(), time.Second)
+		k.request(k.Context(), time.Second)
 		awaited := make(chan struct{})
 		time.AfterFunc(700*time.Millisecond, func() { close(awaited) })
 		if took := k.request(urgency.With(k.Context(), awaited), time.Second); took < 700*time.Millisecond || took > 700*time.Millisecond+2*usual {
