@@ -2,7 +2,6 @@ package meta
 
 import (
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -15,8 +14,7 @@ const firstReach, reachStep, maxReach = 16, 8, 128
 
 // The trail lists folders in the order in which programs came to them. When a
 // program comes to one again, those that followed it last time are checked at once.
-//
-// Its record on flash is | 1 | path ... |, encoded as an Entry's fields are.
+// On flash it is a list of paths (sequel.go).
 type trail struct {
 	mu      sync.Mutex
 	limit   int
@@ -31,8 +29,6 @@ type trail struct {
 	followed  int64 // and when
 }
 
-const trailFormat = 1
-
 func trailBytes(path string) int { return 80 + len(path) }
 
 func (t *Tree) trailKey() policy.Key { return digest.Of("trail", t.traits.ID) }
@@ -42,25 +38,23 @@ func (t *Tree) loadTrail() *trail {
 	if size := t.opts.Budget.FlashSize; size > 0 {
 		tr.limit = min(tr.limit, int(size/64))
 	}
-	d := decoder{rest: t.readRecord(t.trailKey())}
-	for known := d.number() == trailFormat; known && d.rest != ""; {
-		tr.add(strings.Clone(d.string()))
+	for _, path := range decodePaths(t.readRecord(t.trailKey())) {
+		tr.add(path)
 	}
 	tr.unsaved = false
 	return tr
 }
 
 func (t *Tree) saveTrail() {
-	tr, record := t.trail, []byte{trailFormat}
-	evicted := !t.onFlash(t.trailKey())
+	tr, evicted := t.trail, !t.onFlash(t.trailKey())
+	var record []byte
 	tr.mu.Lock()
-	save := tr.unsaved || evicted && len(tr.paths) > 0
-	for i := 0; save && i < len(tr.paths); i++ {
-		record = appendString(record, tr.paths[i])
+	if tr.unsaved || evicted && len(tr.paths) > 0 {
+		record = encodePaths(tr.paths)
 	}
 	tr.unsaved = false
 	tr.mu.Unlock()
-	if save {
+	if record != nil {
 		t.writeRecord(t.trailKey(), record)
 	}
 }
