@@ -20,7 +20,8 @@ func TestSlowReaderIsNotLedPastTheTTL(t *testing.T) {
 		r.put(400, inLong)
 		for _, pause := range []time.Duration{ttl / 50, ttl / 5} {
 			r.expectCost(fmt.Sprint("40 pages, one in ", pause), 60, 65, func() {
-				for p, err := (*Page)(nil), error(nil); p == nil || !p.IsLast(); r.pass(pause) {
+				var err error
+				for p := (*Page)(nil); p == nil || !p.IsLast(); r.pass(pause) {
 					if p, err = r.List(r.t.Context(), "long", p); err != nil {
 						r.t.Fatal(err)
 					}
