@@ -17,12 +17,15 @@ type habits struct {
 	pagesByPath bool
 	// statsByOpening: a daemon caches attributes, and renews a file's only when it is opened.
 	statsByOpening bool
+	// lacksXattrs: it has none, though the kernel answers for each file as if that merely had no ACL.
+	lacksXattrs bool
 }
 
 func habitsOf(fsType, options string) habits {
 	switch kind, _, _ := strings.Cut(fsType, "."); kind {
 	case "fuse":
-		return habits{fuse: true, countsNames: true, pagesByPath: true, statsByOpening: fsType == "fuse.sshfs"}
+		sshfs := fsType == "fuse.sshfs"
+		return habits{fuse: true, countsNames: true, pagesByPath: true, statsByOpening: sshfs, lacksXattrs: sshfs}
 	case "fuseblk", "virtiofs":
 		return habits{fuse: true, countsNames: true}
 	case "vboxsf":

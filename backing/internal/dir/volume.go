@@ -89,7 +89,7 @@ func inspectVolume(fd int, id volumeID) (*volume, error) {
 		return &volume{id: id, habits: habitsOf("", "")}, err
 	}
 	v := &volume{id: id, mount: mountPoint{info.FSType, info.Mountpoint}, habits: habitsOf(info.FSType, info.VFSOptions)}
-	v.noXattrs.Store(info.FSType == "fuse.sshfs") // for which the kernel says of each file that it has no ACL
+	v.noXattrs.Store(v.lacksXattrs)
 	return v, nil
 }
 
