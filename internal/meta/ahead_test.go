@@ -77,12 +77,11 @@ func TestWhatIsUsedOnceIsNotRefreshed(t *testing.T) {
 
 func TestOneHotFileDoesNotKeepALongListingFresh(t *testing.T) {
 	over(t, allKinds, func(r *rig) {
-		long := func(i int) string { return fmt.Sprintf("long/%03d", i) }
-		r.put(600, long)
+		r.put(600, inLong)
 		r.names("long")
 		p, waits := r.program(), 0
-		p.open(long(333))
-		if _, calls := r.cost(func() { waits = p.run(5*ttl, long(333)) }); waits > 0 || calls > 40 {
+		p.open(inLong(333))
+		if _, calls := r.cost(func() { waits = p.run(5*ttl, inLong(333)) }); waits > 0 || calls > 40 {
 			r.t.Errorf("%d waits and %d calls in five TTLs, for a folder of 60 pages", waits, calls)
 		}
 	})
@@ -91,10 +90,9 @@ func TestOneHotFileDoesNotKeepALongListingFresh(t *testing.T) {
 func TestChainInUseIsRefreshedWithoutItsNames(t *testing.T) {
 	on(t, directory, func(r *rig) {
 		r.source.PageSize = 100
-		long := func(i int) string { return fmt.Sprintf("long/%03d", i) }
-		r.put(600, long)
+		r.put(600, inLong)
 		r.names("long")
-		p, used := r.program(), paths(600, long)[:300]
+		p, used := r.program(), paths(600, inLong)[:300]
 		p.run(ttl, used...)
 		if _, calls := r.cost(func() { p.run(5*ttl, used...) }); calls > 100 {
 			r.t.Errorf("%d calls in five TTLs, for a folder of 6 pages", calls)

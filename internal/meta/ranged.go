@@ -239,10 +239,9 @@ func (t *Tree) enterRange(f *folder, r *request, s *slot, p *Page, sent int64) *
 		return (&listing{ranged: true}).place(*p, s, 0)
 	}
 	wasGap := l.slots[i].isGap()
-	var ahead space
-	if s.next != "" {
+	reply, truncated := p, s.next != "" // before they are cut to the range
+	if truncated {
 		l.cutter.learn(p, s.from == "")
-		ahead = spaceOf(p)
 	}
 	if bound := l.slots[end-1].next; bound != "" && (s.next == "" || s.next > bound) {
 		s.next = bound
@@ -256,8 +255,8 @@ func (t *Tree) enterRange(f *folder, r *request, s *slot, p *Page, sent int64) *
 	length := len(l.slots)
 	dropped, renamed := l.replace(i, s)
 	gapFollows := i+1 < len(l.slots) && l.slots[i+1].isGap()
-	if gapFollows && ahead != nil {
-		l.slots[i+1].space = ahead
+	if gapFollows && truncated && reply.Len() > 0 {
+		l.slots[i+1].space = spaceOf(reply)
 	}
 	u := t.fill(f, s, p, sent)
 	if u.changed = u.changed || len(l.slots) != length; u.changed {
