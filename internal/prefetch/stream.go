@@ -182,20 +182,21 @@ func (e *engine) readAhead(f *file, s *stream, read span, wait blocks.Wait) {
 	if expecting {
 		by, earned = blocks.Same, max(earned, e.accounts[blocks.Same].scale(flashWindow))
 	}
+	limit := e.world.limits().Window
 	switch wait {
 	case blocks.NoWait:
 		s.window = max(s.window-min(read.length()/shrinkAfter, max(s.window-flashWindow, 0)), min(earned, idleWindow))
 	case blocks.ForFlash:
 		s.window = max(s.window, min(earned, flashWindow))
 	default:
-		s.window = max(s.window+s.window/4, min(earned, 2*flashWindow))
+		// It does not grow far past the room that there is. But room comes and goes, so a lack of it shrinks nothing.
+		s.window = max(s.window, min(s.window+s.window/4, 2*limit), min(earned, 2*flashWindow))
 	}
 	window := min(s.window, earned)
 	if window < e.blockSize/2 {
 		return
 	}
-	limit := e.world.limits().Window
-	window, s.window = min(window, limit), min(s.window, max(2*limit, flashWindow))
+	window = min(window, limit)
 	if expecting {
 		window = min(window, s.expected-s.end)
 	}

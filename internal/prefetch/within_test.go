@@ -255,3 +255,27 @@ func TestAnyReadsKeepToTheBoundAndBalanceTheAccounts(t *testing.T) {
 		}
 	})
 }
+
+func TestAStreamKeepsItsWindowThroughAMomentWithoutRoom(t *testing.T) {
+	inFile(t, Auto, 1024*mib, func(r *rig) {
+		setRoom := func(bytes int64) {
+			r.cache.mu.Lock()
+			defer r.cache.mu.Unlock()
+			r.cache.window = bytes
+		}
+		aheadOf := func(position int64) int64 {
+			return r.bill().fetched - position
+		}
+		setRoom(256 * mib)
+		r.scan("f", 0, 200*mib, mib)
+		before := aheadOf(200 * mib)
+		setRoom(0)
+		r.scan("f", 200*mib, 2*mib, mib)
+		aheadOf(202 * mib)
+		setRoom(256 * mib)
+		r.scan("f", 202*mib, 2*mib, mib)
+		if after := aheadOf(204 * mib); before < 32*mib || after < before-2*mib {
+			t.Errorf("it was %d MiB ahead, and now is %d", before/mib, after/mib)
+		}
+	})
+}
