@@ -218,6 +218,9 @@ func (c *Cache) arrived(l *load, content *content, origin tier) {
 	c.noteLoad(l, origin)
 	c.inFlight.mu.Lock()
 	defer c.inFlight.unlock()
+	if hasReader := l.holds > 1; hasReader && l.purpose.isPrefetch() {
+		c.inFlight.backlog = max(c.inFlight.backlog, c.inFlight.protected.bytes)
+	}
 	l.state, l.content, l.origin = storing, content, origin
 	close(l.ready)
 }

@@ -61,6 +61,7 @@ type inFlight struct {
 	withRAM         int64 // the memory of the loads and the RAM tier
 	reserved        int64 // the part of that which the RAM tier stays out of; at least used
 	protected, idle queue
+	backlog         int64         // see takeBacklog
 	freed           chan struct{} // non-nil while someone waits for room
 	closed          bool
 }
@@ -144,6 +145,16 @@ func (t *inFlight) abandon(key policy.Key) {
 			t.enqueue(l, &t.idle)
 		}
 	}
+}
+
+// takeBacklog returns the most bytes that have piled up unread, since the last
+// call, while a reader waited for a prefetched block. That is head-of-line
+// blocking: they take up room, and do nothing to keep the link full.
+func (t *inFlight) takeBacklog() (bytes int64) {
+	t.mu.Lock()
+	defer t.unlock()
+	bytes, t.backlog = t.backlog, 0
+	return bytes
 }
 
 // resize sets the limit, and the memory that the loads and the RAM tier have together.

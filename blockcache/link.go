@@ -12,8 +12,6 @@ const (
 	// That time is taken to be minCover, which a cloud store needs for the largest, or on a far link a few latencies.
 	minCover         = 120 * time.Millisecond
 	latenciesCovered = 3
-	// maxStraggle bounds what is added for stragglers. By then a hedged request has taken over.
-	maxStraggle = 300 * time.Millisecond
 )
 
 // link measures the source, to size the in-flight buffers and to tell the prefetcher what a fetch would cost.
@@ -24,25 +22,20 @@ type link struct {
 	requests int64         // that have succeeded
 	bytes    int64         // of those
 	busy     time.Duration // their summed times
-	typical  time.Duration // the time of a request, lately
-	straggle time.Duration // how far the slowest, lately, went beyond twice that
 }
 
 func (l *link) noteFetch(bytes int64, took time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.requests, l.bytes, l.busy = l.requests+1, l.bytes+bytes, l.busy+took
-	l.typical += (took - l.typical) / time.Duration(min(l.requests, 8))
-	l.straggle = max(min(took-2*l.typical, maxStraggle), l.straggle-l.straggle/256)
 }
 
 // cover is for how long the in-flight buffers should be able to take what the
-// link delivers. While a stream waits for a straggler, the blocks behind that pile
-// up. Their wait counts twice, because the measured speed includes such stalls.
+// link delivers.
 func (l *link) cover() time.Duration {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return max(minCover, latenciesCovered*l.latency) + 2*l.straggle
+	return max(minCover, latenciesCovered*l.latency)
 }
 
 func (l *link) noteSpeed(health backing.Health, speed float64) {

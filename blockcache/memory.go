@@ -7,8 +7,13 @@ import (
 	"github.com/emberfs/emberfs/internal/budget"
 )
 
-// flashCover is to flash what link.cover is to the source.
-const flashCover = 25 * time.Millisecond
+const (
+	// flashCover is to flash what link.cover is to the source.
+	flashCover = 25 * time.Millisecond
+	// The buffers grow to backlogGain times what piles up behind a straggler. A pile that
+	// took all the room for prefetches, which is 80% of the buffers, so more than doubles them.
+	backlogGain = 3
+)
 
 // memory divides the budget between in-flight buffers, the RAM tier and the rest of the
 // process. The rest takes what it takes; the buffers get what keeps the source's
@@ -53,8 +58,9 @@ func (m *memory) measure(health backing.Health) {
 	seconds := max(now.Sub(m.measured), tidyEvery).Seconds()
 	sourceSpeed, flashSpeed := float64(health.Bytes-m.health.Bytes)/seconds, float64(fromFlash-m.fromFlash)/seconds
 	m.link.noteSpeed(health, sourceSpeed)
-	covered := int64(sourceSpeed*m.link.cover().Seconds() + flashSpeed*flashCover.Seconds())
+	covered := int64(sourceSpeed*m.link.cover().Seconds()+flashSpeed*flashCover.Seconds())
 	m.onTheWay = max((m.onTheWay+covered)/2, m.onTheWay*31/32) // one burst is no measure, and one pause even less
+	m.onTheWay = max(m.onTheWay, backlogGain*m.inFlight.takeBacklog())
 	m.measured, m.health, m.fromFlash = now, health, fromFlash
 	if covered > 0 {
 		m.lastLoaded = now

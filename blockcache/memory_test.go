@@ -62,6 +62,18 @@ func TestRAMGivesWayToADistantSourceAndGetsItsMemoryBack(t *testing.T) {
 	})
 }
 
+func TestBuffersGrowWhenBlocksPileUpBehindAStraggler(t *testing.T) {
+	r := newRig(t, 256*mib, 0)
+	f, behind := r.put("f", sourcetest.Noise(1, blockSize)), r.put("behind", sourcetest.Noise(2, 12*mib))
+	r.ram.resize(0) // so that the blocks stay in their buffers
+	behind.prefetch(blocks.Next)
+	r.land()
+	resume := r.hang("f")
+	f.prefetch(blocks.Next)
+	r.must(filePort{f.File}.Await(t.Context(), 0, func(blocks.Wait) { resume() }))
+	r.eventually("the buffers have grown", func() bool { return r.inFlight.prefetchLimit.Load() > 24*mib })
+}
+
 func TestRAMGivesWayToTheRestOfTheProcess(t *testing.T) {
 	var rest atomic.Int64
 	var cache atomic.Pointer[Cache]
