@@ -16,6 +16,7 @@ import (
 	"context"
 	"io"
 	"log/slog"
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -27,6 +28,7 @@ import (
 	"github.com/emberfs/emberfs/internal/arena"
 	"github.com/emberfs/emberfs/internal/blocks"
 	"github.com/emberfs/emberfs/internal/budget"
+	"github.com/emberfs/emberfs/internal/congestion"
 	"github.com/emberfs/emberfs/internal/frame"
 	"github.com/emberfs/emberfs/internal/shared"
 	"github.com/emberfs/emberfs/internal/stats"
@@ -85,15 +87,13 @@ type Cache struct {
 	packers  packers
 	deferred deferred
 	failures failures
-	link     link
 	marks    marks
 	uses     uses
 	trace    *tracer
 
-	sourceDown  atomic.Bool
-	prefetching atomic.Int64    // requests under way
-	fromFlash   atomic.Int64    // bytes that loads have read from there
-	ctx         context.Context // of all fetches, so that no reader can cancel another's
+	prefetching struct{ requests, bytes atomic.Int64 } // that are queued or in flight
+	fromFlash   atomic.Int64                           // bytes that loads have read from there
+	ctx         context.Context                        // of all fetches, so that no reader can cancel another's
 	cancel      context.CancelFunc
 	goroutines  sync.WaitGroup
 
@@ -145,7 +145,6 @@ func (c *Cache) tidy() {
 			return
 		case <-tick.Chan():
 			health := c.opts.Source.Health()
-			c.sourceDown.Store(health.Down)
 			c.opts.Scheduler.Received(health.Bytes)
 			c.inFlight.age()
 			c.ram.tellHits()
@@ -168,11 +167,37 @@ func (c *Cache) Close() {
 	c.arena.SetLimit(0)
 }
 
+// link returns what the source's congestion controller knows. A source from outside this module has none.
+func (c *Cache) link() congestion.Link {
+	if source, ok := c.opts.Source.(congestion.Reporter); ok {
+		return source.Link()
+	}
+	return congestion.Link{HeldBy: congestion.Nothing, PrefetchBytes: math.MaxInt64, PrefetchRequests: c.opts.Budget.SourceRequests}
+}
+
 // OffHeap is the memory that the cache holds unknown to the garbage collector.
 func (c *Cache) OffHeap() int64 { return c.arena.Resident() }
 
-// Stats fills in the figures about reads and tiers.
+func (c *Cache) linkStats() stats.Link {
+	l := c.link()
+	switch {
+	case l.HeldBy != congestion.Nothing:
+	case c.opts.Scheduler.Binding():
+		l.HeldBy = congestion.Bandwidth
+	case c.inFlight.prefetchRoom.Load() < charge(c.opts.BlockSize):
+		l.HeldBy = congestion.Memory
+	}
+	return stats.Link{
+		IdleLatencySeconds: l.IdleLatency.Seconds(), QueueingSeconds: l.Queueing.Seconds(),
+		BytesPerSecond: int64(l.Speed), WindowBytes: l.Window, RequestsPerSecond: l.Rate,
+		InFlightBytes: l.InFlightBytes, InFlightRequests: int64(l.InFlightRequests), QueuedRequests: int64(l.Queued),
+		Throttles: l.Throttles, HeldBy: string(l.HeldBy),
+	}
+}
+
+// Stats fills in the figures about reads, tiers and the link.
 func (c *Cache) Stats(s *stats.Snapshot) {
+	s.Source.Link = c.linkStats()
 	used, served := c.uses.totals()
 	s.Reads = stats.Reads{Requests: c.reads.total(), Bytes: served[inRAM] + served[onFlash] + served[remote], Errors: c.readErrors.Load()}
 	s.RAM = stats.Tier{Policy: c.opts.RAMPolicy, CapacityBytes: c.opts.RAMSize}

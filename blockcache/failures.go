@@ -23,12 +23,16 @@ type failure struct {
 	at  time.Time
 }
 
-func (f *failures) add(loads []*load, err error, now time.Time) {
+// add notes the error for some blocks, unless it came soon after the start.
+func (f *failures) add(file *File, refs []blockRef, err error, start, now time.Time) {
+	if now.Sub(start) <= failureMemory/2 {
+		return
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	maps.DeleteFunc(f.byBlock, func(_ policy.Key, old failure) bool { return now.Sub(old.at) >= failureMemory })
-	for _, l := range loads {
-		f.byBlock[l.Key] = failure{err, now}
+	for _, ref := range refs {
+		f.byBlock[file.block(ref.index).Key] = failure{err, now}
 	}
 }
 

@@ -22,6 +22,13 @@ func charge(length int) int64 {
 	return max(arena.Cost(disk.BufferSize(frame.RawSize(length)))+loadOverhead, minCharge)
 }
 
+func sizeOf(run []*load) (bytes int64) {
+	for _, l := range run {
+		bytes += int64(l.Length)
+	}
+	return bytes
+}
+
 // hasRoom makes room for loading all of some blocks, if it can. The caller holds inFlight.mu.
 func (c *Cache) hasRoom(f *File, refs []blockRef, why purpose) bool {
 	need, fromSource := int64(0), false
@@ -66,9 +73,11 @@ func (c *Cache) start(run []*load) {
 	case run[0].storedSize > 0:
 		c.goroutines.Go(func() { c.loadFromFlash(run) })
 	case run[0].purpose.isPrefetch():
-		c.prefetching.Add(1)
+		c.prefetching.requests.Add(1)
+		c.prefetching.bytes.Add(sizeOf(run))
 		c.goroutines.Go(func() {
-			defer c.prefetching.Add(-1)
+			defer c.prefetching.requests.Add(-1)
+			defer c.prefetching.bytes.Add(-sizeOf(run))
 			c.loadRemote(run)
 		})
 	default:
@@ -176,15 +185,15 @@ func (c *Cache) loadRemote(run []*load) {
 
 // fetch reads a run from the source, and hands on each block as it arrives.
 func (c *Cache) fetch(run []*load) {
-	file, awaited, size := run[0].file, run[0].awaited, int64(0)
+	file, ctx := run[0].file, urgency.With(c.ctx, run[0].awaited)
+	if run[0].purpose == forWarming {
+		ctx = urgency.Requested(ctx)
+	}
 	if err := c.failures.recent(run[0].Key, c.opts.Clock.Now()); err != nil {
 		c.fail(run, err)
 		return
 	}
-	for _, l := range run {
-		size += int64(l.Length)
-	}
-	if err := c.opts.Scheduler.Pace(c.ctx, size, awaited); err != nil {
+	if err := c.opts.Scheduler.Pace(ctx, sizeOf(run)); err != nil {
 		c.fail(run, err)
 		return
 	}
@@ -194,22 +203,23 @@ func (c *Cache) fetch(run []*load) {
 		buffers[i] = contents[i].data
 	}
 	start, filled := c.opts.Clock.Now(), 0
-	err := c.opts.Source.Read(urgency.With(c.ctx, awaited), file.rangeAt(run[0].index*file.blockSize()), buffers, func(i int) {
+	err := c.opts.Source.Read(ctx, file.rangeAt(run[0].index*file.blockSize()), buffers, func(i int) {
 		c.arrived(run[i], contents[i], remote)
 		filled = i + 1
 	})
 	now := c.opts.Clock.Now()
 	c.keepLater(run[:filled])
 	if err == nil {
-		c.link.noteFetch(size, now.Sub(start))
 		return
 	}
-	for _, content := range contents[filled:] {
-		content.discard(errors.Is(err, backing.ErrStuck))
+	var lost []blockRef
+	for i := filled; i < len(run); i++ {
+		contents[i].discard(errors.Is(err, backing.ErrStuck))
+		lost = append(lost, run[i].blockRef)
 	}
 	file.failedAt.Store(&now)
-	if isClosed(awaited) && now.Sub(start) > failureMemory/2 {
-		c.failures.add(run[filled:], err, now)
+	if urgency.IsAwaited(ctx) {
+		c.failures.add(file, lost, err, start, now)
 	}
 	c.fail(run[filled:], err)
 }
@@ -220,6 +230,9 @@ func (c *Cache) arrived(l *load, content *content, origin tier) {
 	defer c.inFlight.unlock()
 	if hasReader := l.holds > 1; hasReader && l.purpose.isPrefetch() {
 		c.inFlight.backlog = max(c.inFlight.backlog, c.inFlight.protected.bytes)
+	}
+	if origin == remote && l.purpose != forProbedReader && l.purpose != forWarming {
+		c.inFlight.arrivedAt = c.opts.Clock.Now()
 	}
 	l.state, l.content, l.origin = storing, content, origin
 	close(l.ready)

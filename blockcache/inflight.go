@@ -58,8 +58,10 @@ type inFlight struct {
 	mu              sync.Mutex // let go with unlock
 	loads           map[policy.Key]*load
 	used, limit     int64
-	withRAM         int64 // the memory of the loads and the RAM tier
-	reserved        int64 // the part of that which the RAM tier stays out of; at least used
+	withRAM         int64     // the memory of the loads and the RAM tier
+	reserved        int64     // the part of that which the RAM tier stays out of; at least used
+	warming         int64     // the part of used that is for warm and pin
+	arrivedAt       time.Time // of the last block from the source, in the room that all readers have
 	protected, idle queue
 	backlog         int64         // see takeBacklog
 	freed           chan struct{} // non-nil while someone waits for room
@@ -179,26 +181,36 @@ func (t *inFlight) reserve(bytes int64) {
 	t.ram.resize(min(max(t.withRAM-bytes, 0), t.opts.RAMSize))
 }
 
-// limitFor leaves room for the more urgent kinds of load: a stalled source
-// cannot hold up reads from flash, nor prefetches a reader.
+// step is the room that each kind of load leaves to the next more urgent one.
+func (t *inFlight) step() int64 { return max(largestRead(t.opts.BlockSize), t.limit/10) }
+
+// limitFor leaves room for the more urgent kinds of load: a stalled source cannot
+// hold up reads from flash, stalled files those that answer, nor prefetches a reader.
+// The first step that warming takes comes on top, so busy readers cannot starve it.
 func (t *inFlight) limitFor(why purpose, fromSource bool) int64 {
-	step := max(largestRead(t.opts.BlockSize), t.limit/10)
+	step := t.step()
+	limit := t.limit + min(t.warming, step)
 	switch {
 	case why == forBulkPrefetch || why == forWarming:
-		return t.limit - 3*step
-	case why != forReader:
-		return t.limit - 2*step
-	case fromSource:
-		return t.limit - step
+		return limit - 3*step
+	case !why.isReader():
+		return limit - 2*step
+	case !fromSource:
+		return limit
+	case why == forProbedReader:
+		return limit - step/2
 	}
-	return t.limit
+	return limit - step
 }
 
 // makeRoom drops loads until need more bytes fit under limit, if that can be
 // done. Only a reader may displace protected blocks.
 func (t *inFlight) makeRoom(need, limit int64, why purpose) bool {
+	if why == forWarming && (t.warming == 0 || t.warming+need <= t.step()) {
+		return true
+	}
 	busy := t.used - t.idle.bytes
-	if why == forReader {
+	if why.isReader() {
 		busy -= t.protected.bytes
 	}
 	if busy > 0 && busy+need > limit {
@@ -237,14 +249,22 @@ func (t *inFlight) add(l *load) {
 	if !l.purpose.isPrefetch() {
 		l.claims = 1
 	}
-	if l.purpose == forReader || l.purpose.isPrefetch() {
+	if l.purpose.isReader() || l.purpose.isPrefetch() {
 		l.unread = l.Length
 	}
 	t.loads[l.Key] = l
 	t.presence(l.Key).Add(1)
-	t.used += l.charge
+	t.account(l, l.charge)
 	if t.used > t.reserved {
 		t.reserve(t.used + t.used/32)
+	}
+}
+
+// account counts bytes that a load takes, or gives back.
+func (t *inFlight) account(l *load, bytes int64) {
+	t.used += bytes
+	if l.purpose == forWarming {
+		t.warming += bytes
 	}
 }
 
@@ -267,7 +287,7 @@ func (t *inFlight) putBack(l *load) {
 	l.holds--
 	switch {
 	case l.holds > 0:
-	case !t.has(l), l.keptIn.has(inRAM), l.unread <= 0 && l.keptIn != 0:
+	case !t.has(l), l.purpose == forWarming, l.keptIn.has(inRAM), l.unread <= 0 && l.keptIn != 0:
 		t.drop(l)
 	case l.unread > 0 && (l.purpose == forReadAhead || l.purpose == forBulkPrefetch && l.keptIn == 0):
 		t.enqueue(l, &t.protected)
@@ -313,7 +333,7 @@ func (t *inFlight) hide(l *load) {
 func (t *inFlight) drop(l *load) {
 	t.enqueue(l, nil)
 	t.hide(l)
-	t.used -= l.charge
+	t.account(l, -l.charge)
 	if l.content != nil {
 		l.content.release()
 	}

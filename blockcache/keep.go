@@ -119,7 +119,7 @@ func (c *Cache) conclude(offers []offer) (again []offer) {
 		}
 		o.encoded.release()
 		charge := l.content.buffer.Cost() + loadOverhead
-		t.used += charge - l.charge
+		t.account(l, charge-l.charge)
 		l.charge = charge
 		for ; l.untraced > 0; l.untraced-- {
 			c.trace.record(l.Key, l.encodedSize)

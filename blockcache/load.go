@@ -14,11 +14,14 @@ type purpose uint8
 
 const (
 	forReader       purpose = iota
+	forProbedReader         // a reader whose file has just answered, while others do not (see stall.go)
 	forWarming              // to put it on flash
 	forMemory               // to put it in RAM
 	forReadAhead            // a prefetch that waits in memory for its reader
 	forBulkPrefetch         // a prefetch that leaves memory once it is on flash
 )
+
+func (p purpose) isReader() bool { return p <= forProbedReader }
 
 func (p purpose) isPrefetch() bool { return p >= forReadAhead }
 
@@ -154,7 +157,7 @@ func (c *Cache) join(file *File, pieces []piece, missing []blockRef, why purpose
 		if l.keptIn != 0 {
 			p.found = onFlash // unless this is its first use, which notePiece finds out
 		}
-		if why == forReader && !isClosed(l.awaited) {
+		if why.isReader() && !isClosed(l.awaited) {
 			close(l.awaited)
 		}
 		if l.state == parked {

@@ -10,6 +10,7 @@ import (
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/internal/blocks"
 	"github.com/emberfs/emberfs/internal/budget"
+	"github.com/emberfs/emberfs/internal/congestion"
 	"github.com/emberfs/emberfs/internal/doubles/sourcetest"
 	"github.com/emberfs/emberfs/internal/frame"
 	"github.com/emberfs/emberfs/policy"
@@ -27,7 +28,11 @@ func (s *farSource) Health() backing.Health {
 	if s.busy.Load() {
 		n = s.reports.Add(1)
 	}
-	return backing.Health{Bytes: n * 200 * mib, Answers: n, Latency: time.Duration(n) * 100 * time.Millisecond}
+	return backing.Health{Bytes: n * 200 * mib}
+}
+
+func (s *farSource) Link() congestion.Link {
+	return congestion.Link{IdleLatency: 100 * time.Millisecond, PrefetchBytes: 4 << 30, PrefetchRequests: 256}
 }
 
 func TestRAMGivesWayToADistantSourceAndGetsItsMemoryBack(t *testing.T) {

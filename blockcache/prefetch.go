@@ -8,7 +8,6 @@ import (
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/internal/blocks"
 	"github.com/emberfs/emberfs/internal/disk"
-	"github.com/emberfs/emberfs/internal/urgency"
 )
 
 // A reader's window may be shareOfRoom times the room that is left for
@@ -32,11 +31,11 @@ func (c cachePort) Open(path string, e *backing.Entry) blocks.File {
 }
 
 func (c cachePort) Limits() blocks.Limits {
+	link := c.link()
 	limits := blocks.Limits{
 		Window:    min(c.inFlight.prefetchLimit.Load(), shareOfRoom*c.inFlight.prefetchRoom.Load()),
-		FreeFlash: c.opts.Flash.Free(),
+		FreeFlash: c.opts.Flash.Free(), Latency: link.IdleLatency, Speed: link.Speed,
 	}
-	limits.Latency, limits.Speed = c.link.estimate()
 	if bandwidth := c.opts.Scheduler.Bandwidth(); bandwidth > 0 {
 		limits.Window = min(limits.Window, bandwidth) // a second's worth
 		limits.Speed = min(limits.Speed, float64(bandwidth))
@@ -106,12 +105,14 @@ func (f filePort) Absent(first, end int64) (absent []int64) {
 
 func (f filePort) Prefetch(indexes []int64, by blocks.Predictor) bool {
 	c := f.cache
-	why, requests := forReadAhead, int64(c.opts.Budget.SourceRequests)
+	why, link := forReadAhead, c.link()
+	requests, bytes := int64(link.PrefetchRequests), link.PrefetchBytes
 	if by == blocks.Rest { // which is needed some time, not soon
-		why, requests = forBulkPrefetch, requests/2
+		why, requests, bytes = forBulkPrefetch, requests/2, bytes/2
 	}
 	failedAt := f.failedAt.Load()
-	if c.sourceDown.Load() || c.prefetching.Load() >= requests || failedAt != nil && c.opts.Clock.Since(*failedAt) < failureMemory {
+	backlogged := c.prefetching.requests.Load() >= requests || c.prefetching.bytes.Load() >= bytes
+	if backlogged || failedAt != nil && c.opts.Clock.Since(*failedAt) < failureMemory {
 		return false
 	}
 
@@ -178,9 +179,4 @@ func (f filePort) Await(ctx context.Context, index int64, began func(blocks.Wait
 }
 
 // Probe reads one byte. A Stat would not do: some stores describe an object with another ETag than they list.
-func (f filePort) Probe(ctx context.Context) error {
-	if err := f.cache.opts.Scheduler.Pace(ctx, 1, urgency.Awaited(ctx)); err != nil {
-		return err
-	}
-	return f.cache.opts.Source.Read(ctx, f.rangeAt(0), [][]byte{make([]byte, 1)}, func(int) {})
-}
+func (f filePort) Probe(ctx context.Context) error { return f.probe(ctx, 0) }

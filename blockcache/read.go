@@ -165,7 +165,7 @@ func (c *Cache) locate(ctx context.Context, f *File, pieces []piece, frames bool
 	if c.findAll(pieces, frames) {
 		return nil
 	}
-	t := &c.inFlight
+	t, since := &c.inFlight, c.opts.Clock.Now()
 	t.mu.Lock()
 	defer t.unlock()
 	for !t.closed {
@@ -182,7 +182,9 @@ func (c *Cache) locate(ctx context.Context, f *File, pieces []piece, frames bool
 		for i := range pieces {
 			pieces[i].letGo()
 		}
-		if err := t.awaitRoom(ctx); err != nil {
+		var err error
+		why, err = c.awaitRoom(ctx, f, missing, why, since)
+		if err != nil {
 			return err
 		}
 	}

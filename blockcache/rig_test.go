@@ -67,7 +67,7 @@ func newRig(t testing.TB, ramSize, flashSize int64, changes ...func(*Options)) *
 }
 
 func (r *rig) stop() {
-	if r.Close(); r.inFlight.used != 0 || r.OffHeap() != 0 {
+	if r.Close(); r.inFlight.used != 0 || r.inFlight.warming != 0 || r.OffHeap() != 0 {
 		r.t.Errorf("still held: %d bytes in flight, and %d of the arena", r.inFlight.used, r.OffHeap())
 	}
 }

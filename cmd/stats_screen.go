@@ -39,6 +39,9 @@ func statsScreen(s stats.Snapshot, before *stats.Snapshot) string {
 	line("", "%s, %s fetched, %s, latency %s", counted(s.Source.Requests, "request"), size(s.Source.Bytes),
 		counted(s.Source.Errors, "error"), latency(s.Source.LatencySeconds, s.Source.Answers))
 	line("", "programs waited %.1f s for data and %.1f s for names", s.Source.DataWaitSeconds, s.Source.NamesWaitSeconds)
+	if l := s.Source.Link; l.HeldBy != "" { // an older server tells nothing of it
+		line("Link", "%s", describeLink(l))
+	}
 	line("Prefetch", "%s, %s fetched, %s used; %s", s.Prefetch.Mode, size(s.Prefetch.FetchedBytes),
 		percent(s.Prefetch.ReadBytes, s.Prefetch.FetchedBytes), counted(s.Source.HedgedRequests, "hedged request"))
 	for _, p := range s.Prefetch.Predictors {
@@ -75,6 +78,18 @@ func statsScreen(s stats.Snapshot, before *stats.Snapshot) string {
 		line("Writing", "%s/s to flash", size(rate(s.Flash.WrittenBytes, b.Flash.WrittenBytes)))
 	}
 	return out.String()
+}
+
+func describeLink(l stats.Link) string {
+	text := "not measured yet"
+	if l.IdleLatencySeconds > 0 {
+		text = fmt.Sprintf("%.0f ms + %.0f ms queueing, %s/s", l.IdleLatencySeconds*1000, l.QueueingSeconds*1000, units.FormatBytes(l.BytesPerSecond))
+	}
+	text += "; held by " + l.HeldBy
+	if l.RequestsPerSecond > 0 {
+		text += fmt.Sprintf(", %.0f/s", l.RequestsPerSecond)
+	}
+	return text
 }
 
 func seconds(s float64) time.Duration { return time.Duration(s * float64(time.Second)) }

@@ -6,20 +6,24 @@ import (
 	"time"
 
 	"github.com/jonboulle/clockwork"
+
+	"github.com/emberfs/emberfs/internal/congestion"
+	"github.com/emberfs/emberfs/internal/urgency"
 )
 
 // burst is how much of the link's idle time may be made up for.
 const burst = 100 * time.Millisecond
 
-// A Scheduler limits the rate of a mount's requests, in bytes, and puts readers
-// first. A reader takes the next free time. Prefetches stand in line, and go only when that time has come.
+// A Scheduler keeps a mount to the user's limit on bandwidth, and puts readers
+// first. A reader takes the next free time. Prefetches stand in line, and go only
+// when that time has come. Warm and pin have a line of their own, and a share.
 type Scheduler struct {
 	// Cache is set by blockcache.New. It is the prefetcher's way in, which that package does not export.
 	Cache Cache
 
-	rate  int64
-	clock clockwork.Clock
-	front chan struct{} // held by the first in line
+	rate                  int64
+	clock                 clockwork.Clock
+	front, requestedFront chan struct{} // held by the first in each line
 
 	mu     sync.Mutex
 	freeAt time.Time
@@ -28,7 +32,7 @@ type Scheduler struct {
 
 // NewScheduler returns a Scheduler for a rate in bytes a second, or with 0 for no limit.
 func NewScheduler(rate int64, clock clockwork.Clock) *Scheduler {
-	return &Scheduler{rate: rate, clock: clock, front: make(chan struct{}, 1)}
+	return &Scheduler{rate: rate, clock: clock, front: make(chan struct{}, 1), requestedFront: make(chan struct{}, 1)}
 }
 
 // book returns how long it is until the link is free, and takes that time for n
@@ -42,19 +46,30 @@ func (s *Scheduler) book(n int64, urgent bool) (wait time.Duration) {
 	}
 	wait = s.freeAt.Sub(now)
 	if wait <= 0 || urgent {
-		s.freeAt = s.freeAt.Add(time.Duration(float64(n) / float64(s.rate) * float64(time.Second)))
+		s.freeAt = s.freeAt.Add(s.timeFor(n))
 		s.booked += n
 	}
 	return wait
+}
+
+func (s *Scheduler) timeFor(n int64) time.Duration {
+	return time.Duration(float64(n) / float64(s.rate) * float64(time.Second))
+}
+
+// Binding reports whether a request would have to wait now.
+func (s *Scheduler) Binding() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.freeAt.After(s.clock.Now())
 }
 
 // Bandwidth is the limit in bytes a second, or 0.
 func (s *Scheduler) Bandwidth() int64 { return s.rate }
 
 // Pace returns when n bytes may be asked of the source. The request goes before
-// all others once awaited is closed, which says that a reader waits for it.
-func (s *Scheduler) Pace(ctx context.Context, n int64, awaited <-chan struct{}) error {
-	if s.rate == 0 || s.standInLine(ctx, n, awaited) {
+// all others once a reader waits for it (see package urgency).
+func (s *Scheduler) Pace(ctx context.Context, n int64) error {
+	if s.rate == 0 || s.standInLine(ctx, n) {
 		return nil
 	}
 	if wait := s.book(n, true); wait > 0 {
@@ -66,29 +81,39 @@ func (s *Scheduler) Pace(ctx context.Context, n int64, awaited <-chan struct{}) 
 	return ctx.Err()
 }
 
-// standInLine reports whether n bytes were booked before a reader came or ctx ended.
-func (s *Scheduler) standInLine(ctx context.Context, n int64, awaited <-chan struct{}) bool {
-	front, free := s.front, (<-chan time.Time)(nil)
-	defer func() {
-		if front == nil {
-			<-s.front
-		}
-	}()
+// standInLine reports whether n bytes were booked. It gives up when a reader comes
+// for them or ctx ends, and when requested work has left the others their share.
+func (s *Scheduler) standInLine(ctx context.Context, n int64) bool {
+	line := s.front
+	if urgency.IsRequested(ctx) {
+		line = s.requestedFront
+	}
+	select {
+	case line <- struct{}{}:
+		defer func() { <-line }()
+	case <-urgency.Awaited(ctx):
+		return false
+	case <-ctx.Done():
+		return false
+	}
+	var shareIsDue <-chan time.Time
+	if urgency.IsRequested(ctx) {
+		shareIsDue = s.clock.After(congestion.RequestedShare * s.timeFor(n))
+	}
 	for {
-		select {
-		case front <- struct{}{}:
-			front = nil
-		case <-free:
-		case <-awaited:
-			return false
-		case <-ctx.Done():
-			return false
-		}
 		wait := s.book(n, false)
 		if wait <= 0 {
 			return true
 		}
-		free = s.clock.After(wait)
+		select {
+		case <-s.clock.After(wait):
+		case <-shareIsDue:
+			return false
+		case <-urgency.Awaited(ctx):
+			return false
+		case <-ctx.Done():
+			return false
+		}
 	}
 }
 

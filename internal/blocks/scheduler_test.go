@@ -2,10 +2,15 @@ package blocks
 
 import (
 	"context"
+	"sync"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/jonboulle/clockwork"
+
+	"github.com/emberfs/emberfs/internal/urgency"
 )
 
 func TestReadersGoFirstAndAllKeepToTheBandwidth(t *testing.T) {
@@ -15,7 +20,7 @@ func TestReadersGoFirstAndAllKeepToTheBandwidth(t *testing.T) {
 	close(now)
 	ask := func(name string, awaited chan struct{}, waiters int) {
 		go func() {
-			if s.Pace(t.Context(), 1000, awaited) == nil {
+			if s.Pace(urgency.With(t.Context(), awaited), 1000) == nil {
 				done <- name
 			}
 		}()
@@ -48,7 +53,30 @@ func TestReadersGoFirstAndAllKeepToTheBandwidth(t *testing.T) {
 
 	ended, cancel := context.WithCancel(t.Context())
 	cancel()
-	if s.Pace(ended, 1000, nil) == nil {
+	if s.Pace(urgency.With(ended, nil), 1000) == nil {
 		t.Error("a cancelled request went")
 	}
+}
+
+func TestWarmKeepsAShareOfTheBandwidthBesideReaders(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := NewScheduler(1000, clockwork.NewRealClock())
+		ctx, cancel := context.WithTimeout(t.Context(), 100*time.Second)
+		defer cancel()
+		var read, warmed atomic.Int64
+		var group sync.WaitGroup
+		fetch := func(ctx context.Context, bytes *atomic.Int64) {
+			for s.Pace(ctx, 100) == nil {
+				bytes.Add(100)
+			}
+		}
+		for range 8 {
+			group.Go(func() { fetch(ctx, &read) })
+			group.Go(func() { fetch(urgency.Requested(urgency.With(ctx, nil)), &warmed) })
+		}
+		group.Wait()
+		if read.Load() < 70_000 || warmed.Load() < 20_000 || read.Load()+warmed.Load() > 101_000 {
+			t.Errorf("readers got %d bytes and warm %d, of 100,000", read.Load(), warmed.Load())
+		}
+	})
 }

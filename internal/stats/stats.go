@@ -76,6 +76,22 @@ type Source struct {
 	// The time that programs' calls have waited for the source, summed over all threads.
 	DataWaitSeconds  float64 `json:"data_wait_seconds"`  // in opens and reads
 	NamesWaitSeconds float64 `json:"names_wait_seconds"` // in lookups and listings
+
+	Link Link `json:"link"`
+}
+
+// Link is the way to the source as its congestion controller measures it.
+type Link struct {
+	IdleLatencySeconds float64 `json:"idle_latency_seconds"` // of a round trip; 0 before the first
+	QueueingSeconds    float64 `json:"queueing_seconds"`     // what the latest round trips took beyond that
+	BytesPerSecond     int64   `json:"bytes_per_second"`     // that it is known to manage
+	WindowBytes        int64   `json:"window_bytes"`         // that may be in flight before background work waits
+	RequestsPerSecond  float64 `json:"requests_per_second"`  // allowed while the store throttles; otherwise 0
+	InFlightBytes      int64   `json:"in_flight_bytes"`
+	InFlightRequests   int64   `json:"in_flight_requests"`
+	QueuedRequests     int64   `json:"queued_requests"`
+	Throttles          int64   `json:"throttles"` // replies that asked for fewer requests
+	HeldBy             string  `json:"held_by"`   // what holds requests back now: one of congestion.Limits
 }
 
 // Prefetch counts what was asked of the source, or the shared tier, before any program wanted it.

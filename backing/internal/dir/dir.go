@@ -18,6 +18,7 @@ import (
 	"github.com/emberfs/emberfs/backing/internal/contract"
 	"github.com/emberfs/emberfs/backing/internal/guard"
 	"github.com/emberfs/emberfs/internal/budget"
+	"github.com/emberfs/emberfs/internal/congestion"
 )
 
 // A Source serves a directory tree. Each call opens the root anew, so it
@@ -78,13 +79,16 @@ func Open(ctx context.Context, source string, o Options) (*Source, error) {
 	d.readStep.Store(firstReadStep)
 	d.handles.limit, d.handles.clock, d.handles.dispose = o.Budget.SourceRequests/4, o.Clock, d.closeLater
 	d.volumes.clock = o.Clock
-	d.guard = guard.New(guard.Options{Timeout: o.Timeout, Log: o.Log, Clock: o.Clock}, d.path, d.probe)
+	d.guard = guard.New(guard.Options{Timeout: o.Timeout, Log: o.Log, Clock: o.Clock, Budget: o.Budget}, d.path, d.probe)
 	return d, nil
 }
 
 func (d *Source) Traits() contract.Traits { return contract.Traits{ID: d.path, POSIX: true} }
 
 func (d *Source) Health() contract.Health { return d.guard.Health() }
+
+// Link implements congestion.Reporter.
+func (d *Source) Link() congestion.Link { return d.guard.Link() }
 
 // Close does not wait for system calls that are stuck.
 func (d *Source) Close() error {
@@ -155,7 +159,7 @@ func (d *Source) Stat(ctx context.Context, path string) (contract.Entry, error) 
 
 // inSource runs work on the open root, off the caller's goroutine, with retries.
 func inSource[T any](ctx context.Context, d *Source, path string, work func(*guard.Call, *folder) (T, error)) (T, error) {
-	value, err := guard.Retry(ctx, d.guard, func(c *guard.Call) (T, error) {
+	value, err := guard.Retry(ctx, d.guard, 0, func(c *guard.Call) (T, error) {
 		return offThread(d, c, path, func() (T, error) { return withRoot(d, c, work) })
 	})
 	return value, namePath(path, err)

@@ -27,7 +27,7 @@ func (d *Source) Read(ctx context.Context, r contract.Range, buffers [][]byte, f
 	// A stuck thread may outlive the caller's use of its slice of buffers.
 	parts := contract.Parts(buffers, 0, length)
 	stuck := false
-	_, err = guard.Retry(ctx, d.guard, func(c *guard.Call) (struct{}, error) {
+	_, err = guard.Retry(ctx, d.guard, length, func(c *guard.Call) (struct{}, error) {
 		_, err := offThread(d, c, r.Path, func() (struct{}, error) { return struct{}{}, d.readOnce(c, r, parts, length) })
 		stuck = errors.Is(err, contract.ErrStuck)
 		return struct{}{}, err
@@ -104,7 +104,9 @@ func (d *Source) readVersion(c *guard.Call, h *handle, r contract.Range, buffers
 	if readErr != nil && !errors.Is(readErr, unix.ENOENT) {
 		return readErr
 	}
+	start := c.Guard.Now()
 	st, err := h.restat()
+	c.RoundTrip(start)
 	switch {
 	case errors.Is(err, unix.ENOENT), readErr != nil:
 		// Opening it again tells a file that is gone from a source that is.
@@ -152,9 +154,8 @@ func (d *Source) fill(c *guard.Call, h *handle, offset int64, buffers [][]byte, 
 			return done, err
 		}
 		done += int64(n)
-		c.Moved()
+		c.ReceivedContent(n)
 		c.Guard.Heard()
-		c.Guard.Bytes.Add(int64(n))
 		if took := c.Guard.Clock.Since(start); took > c.Guard.Stall/2 {
 			d.readStep.Store(max(step/4, minReadStep))
 		} else if took < c.Guard.Stall/8 && int64(n) == step {

@@ -11,6 +11,8 @@ import (
 	"github.com/jonboulle/clockwork"
 
 	"github.com/emberfs/emberfs/backing/internal/contract"
+	"github.com/emberfs/emberfs/internal/congestion"
+	"github.com/emberfs/emberfs/internal/urgency"
 )
 
 const (
@@ -26,13 +28,17 @@ const (
 // reports any activity, such as bytes arriving, and is forgotten if the attempt
 // fails. Advanced reports work that a retry need not repeat, such as a filled
 // buffer. Without the difference, a reply that always breaks off would be retried
-// for ever.
+// for ever. The time that background work spends queued behind other requests does not count.
 type Call struct {
 	Ctx   context.Context // ends with the call
 	Guard *Guard
 
 	movedAt, advancedAt atomic.Int64
 	Failures            atomic.Int32 // since the last advance
+
+	ticket    atomic.Pointer[congestion.Ticket] // of the latest attempt
+	throttled atomic.Bool                       // in that attempt
+	timedOut  atomic.Bool
 }
 
 func (g *Guard) NewCall(ctx context.Context) *Call {
@@ -52,6 +58,25 @@ func (c *Call) Advanced() {
 	c.advancedAt.Store(c.Guard.Now())
 	c.Failures.Store(0)
 }
+
+// Received counts bytes of a reply, and is activity as Moved is.
+func (c *Call) Received(n int) {
+	c.Moved()
+	c.ticket.Load().Received(n)
+}
+
+// ReceivedContent is Received for the bytes of a file.
+func (c *Call) ReceivedContent(n int) {
+	c.Guard.bytes.Add(int64(n))
+	c.Received(n)
+}
+
+// RoundTrip reports an exchange that began at start and took the source little
+// work, so that its time shows how long the link's queue is.
+func (c *Call) RoundTrip(start int64) { c.ticket.Load().RoundTrip(c.Guard.since(start)) }
+
+// Throttled says that the store has asked for fewer requests.
+func (c *Call) Throttled() { c.throttled.Store(true) }
 
 // WhenStill runs act once the call has not moved for the limit, unless stop is called first.
 func (c *Call) WhenStill(limit time.Duration, act func()) (stop func()) {
@@ -78,12 +103,15 @@ func (c *Call) WhenStill(limit time.Duration, act func()) (stop func()) {
 
 // Retry repeats an attempt until it succeeds, fails for good, or has made no
 // progress for the timeout. The attempt runs on the caller's goroutine, and
-// must return when the call's context ends.
-func Retry[T any](ctx context.Context, g *Guard, attempt func(*Call) (T, error)) (value T, err error) {
+// must return when the call's context ends. It brings about size bytes, or congestion.Unsized.
+func Retry[T any](ctx context.Context, g *Guard, size int64, attempt func(*Call) (T, error)) (value T, err error) {
 	if err := g.refusal(); err != nil {
 		return value, err
 	}
-	err = g.run(ctx, g.timeout, func(c *Call) error {
+	err = g.run(ctx, size, g.timeout, func(c *Call) error {
+		if down := g.refusal(); down != nil { // since the call was queued
+			return Transient{down}
+		}
 		value, err = attempt(c)
 		return err
 	})
@@ -92,7 +120,7 @@ func Retry[T any](ctx context.Context, g *Guard, attempt func(*Call) (T, error))
 
 // Check is Retry for Source.Check: it gives up sooner, and the source is then down.
 func (g *Guard) Check(ctx context.Context, attempt func(*Call) error) error {
-	err := g.run(ctx, min(g.timeout, checkPatience), attempt)
+	err := g.run(ctx, 0, min(g.timeout, checkPatience), attempt)
 	if errors.Is(err, contract.ErrUnavailable) {
 		g.Judge(0)
 	}
@@ -101,18 +129,23 @@ func (g *Guard) Check(ctx context.Context, attempt func(*Call) error) error {
 
 // run is the retry loop. It stops retrying once patience has passed since the call
 // last advanced, and cancels an attempt that has not moved for the timeout.
-func (g *Guard) run(caller context.Context, patience time.Duration, attempt func(*Call) error) error {
+func (g *Guard) run(caller context.Context, size int64, patience time.Duration, attempt func(*Call) error) error {
 	g.enter()
 	defer g.leave()
 	ctx, cancel := context.WithCancel(caller)
 	defer cancel()
 	defer context.AfterFunc(g.closed, cancel)()
 	c := g.NewCall(ctx)
-	defer c.WhenStill(g.timeout, cancel)()
+	timeOut := func() {
+		c.timedOut.Store(true)
+		cancel()
+	}
 
 	var cause error
-	for ctx.Err() == nil {
-		err := attempt(c)
+	for reserved := false; ctx.Err() == nil && c.admit(size, reserved) == nil; {
+		stop := c.WhenStill(g.timeout, timeOut)
+		err := c.try(attempt)
+		stop()
 		if err != nil && ctx.Err() != nil {
 			break
 		}
@@ -129,12 +162,16 @@ func (g *Guard) run(caller context.Context, patience time.Duration, attempt func
 			break
 		}
 		pause := c.backOff()
-		if patience < g.timeout { // otherwise the timeout cuts the pause short
-			pause = min(pause, left)
+		reserved = c.throttled.Load() && urgency.IsAwaited(ctx)
+		if reserved {
+			pause = max(pause, g.link.Reserve())
 		}
 		select {
-		case <-g.Clock.After(pause):
+		case <-g.Clock.After(min(pause, left)):
 		case <-ctx.Done():
+		}
+		if pause >= left && patience == g.timeout {
+			break
 		}
 	}
 
@@ -152,6 +189,38 @@ func (g *Guard) run(caller context.Context, patience time.Duration, attempt func
 	}
 	g.Judge(g.timeout)
 	return Unavailable(cause)
+}
+
+// admit waits until the congestion controller lets the next attempt go. A reader's never waits.
+func (c *Call) admit(size int64, reserved bool) error {
+	g, start := c.Guard, c.Guard.Now()
+	ticket, err := g.link.Admit(c.Ctx, size, reserved)
+	if err != nil {
+		return err
+	}
+	c.ticket.Store(ticket)
+	c.throttled.Store(false)
+	c.movedAt.Store(c.advancedAt.Add(g.Now() - start))
+	return nil
+}
+
+// try runs an attempt that has been admitted, and tells the controller how it went.
+func (c *Call) try(attempt func(*Call) error) error {
+	ticket := c.ticket.Load()
+	stop := c.WhenStill(ticket.Horizon, ticket.Stalled)
+	err := attempt(c)
+	stop()
+	switch {
+	case err != nil && c.throttled.Load():
+		ticket.Done(congestion.Throttled)
+	case err != nil && c.timedOut.Load():
+		ticket.Done(congestion.TimedOut)
+	case err != nil && (IsTransient(err) || c.Ctx.Err() != nil):
+		ticket.Done(congestion.Dropped)
+	default:
+		ticket.Done(congestion.Answered)
+	}
+	return err
 }
 
 // settle records a call's final result. A permanent error, too, shows that the source is up.

@@ -24,6 +24,9 @@ func IsTransient(err error) bool {
 // Unavailable keeps only the text of the cause, so that an ENOENT in it cannot
 // pass for a missing name.
 func Unavailable(cause error) error {
+	if t, ok := errors.AsType[Transient](cause); ok && errors.Is(t.Err, contract.ErrUnavailable) {
+		return t.Err
+	}
 	return fmt.Errorf("%w: %s", contract.ErrUnavailable, cause.Error())
 }
 

@@ -1,5 +1,6 @@
 // Package guard runs the operations of a source: their retries and deadlines,
-// hedged requests, and the circuit breaker that declares the source down.
+// hedged requests, and the circuit breaker that declares the source down. Each
+// attempt waits its turn with the source's congestion controller.
 //
 // Lock order: hedger.mu, then Request.mu. Guard.mu is never held with either.
 package guard
@@ -15,6 +16,8 @@ import (
 	"github.com/jonboulle/clockwork"
 
 	"github.com/emberfs/emberfs/backing/internal/contract"
+	"github.com/emberfs/emberfs/internal/budget"
+	"github.com/emberfs/emberfs/internal/congestion"
 )
 
 const (
@@ -40,13 +43,15 @@ type Guard struct {
 	Beat      time.Duration // the time between probes
 	Log       *slog.Logger
 	probe     func(*Call) error // one cheap request; any error but a transient one is an answer
+	reconnect func()
+	link      *congestion.Controller
 
 	closed context.Context
 	Close  context.CancelFunc
 	wake   chan struct{} // tells watch that calls are waiting
 
-	Requests, Bytes                  atomic.Int64 // counted by the source
-	errors, latency, answers, hedges atomic.Int64
+	Requests                                atomic.Int64 // counted by the source
+	bytes, errors, latency, answers, hedges atomic.Int64
 
 	hedger hedger
 
@@ -65,11 +70,17 @@ type Options struct {
 	NoHedging bool // hedge only requests that may be dead, not those that are merely slow
 	Log       *slog.Logger
 	Clock     clockwork.Clock // nil means the real one
+	Budget    budget.Budget
+	// Reconnect, if set, closes the idle connections. It must not wait.
+	Reconnect func()
 }
 
 func New(o Options, id string, probe func(*Call) error) *Guard {
 	if o.Clock == nil {
 		o.Clock = clockwork.NewRealClock()
+	}
+	if o.Reconnect == nil {
+		o.Reconnect = func() {}
 	}
 	g := &Guard{
 		Clock:     o.Clock,
@@ -80,6 +91,8 @@ func New(o Options, id string, probe func(*Call) error) *Guard {
 		Beat:      max(min(time.Second, o.Timeout/4), time.Millisecond),
 		Log:       o.Log.With("source", id),
 		probe:     probe,
+		reconnect: o.Reconnect,
+		link:      congestion.New(o.Budget.OrDefault(0, 0).SourceRequests, o.Clock),
 		wake:      make(chan struct{}, 1),
 	}
 	g.hedger.policy.credit = firstCredit
@@ -95,7 +108,7 @@ func (g *Guard) since(t int64) time.Duration { return time.Duration(g.Now() - t)
 
 func (g *Guard) Health() contract.Health {
 	h := contract.Health{
-		Requests: g.Requests.Load(), Errors: g.errors.Load(), Bytes: g.Bytes.Load(),
+		Requests: g.Requests.Load(), Errors: g.errors.Load(), Bytes: g.bytes.Load(),
 		Latency: time.Duration(g.latency.Load()), Answers: g.answers.Load(), HedgedRequests: g.hedges.Load(),
 	}
 	h.SecondRequests = h.HedgedRequests
@@ -106,6 +119,15 @@ func (g *Guard) Health() contract.Health {
 		h.Silence = silence
 	}
 	return h
+}
+
+// Link implements congestion.Reporter. While the source is down, nothing is worth prefetching.
+func (g *Guard) Link() congestion.Link {
+	link := g.link.Link()
+	if g.troubled.Load() && g.refusal() != nil {
+		link.PrefetchRequests = 0
+	}
+	return link
 }
 
 // idle reports whether no reply is awaited. The caller holds mu.
@@ -239,7 +261,11 @@ func (g *Guard) probeOnce() {
 	ctx, cancel := context.WithCancel(g.closed)
 	defer cancel()
 	defer g.Clock.AfterFunc(min(g.timeout, maxProbeLife), cancel).Stop()
-	if err := g.probe(g.NewCall(ctx)); ctx.Err() == nil && !IsTransient(err) {
+	c := g.NewCall(ctx)
+	if c.admit(0, false) != nil {
+		return
+	}
+	if err := c.try(g.probe); ctx.Err() == nil && !IsTransient(err) {
 		g.Heard()
 	}
 }

@@ -144,13 +144,6 @@ type hedger struct {
 	due     int64 // of the next review, or 0 if none is planned
 }
 
-// Throttled says that the store has asked for fewer requests.
-func (g *Guard) Throttled() {
-	g.hedger.mu.Lock()
-	defer g.hedger.mu.Unlock()
-	g.hedger.policy.restUntil = g.Now() + int64(throttleRest)
-}
-
 // enroll starts watching a request.
 func (g *Guard) enroll(r *Request) {
 	h := &g.hedger
@@ -219,7 +212,7 @@ func (g *Guard) review() {
 	// slowed down, that passes maxLateShare and prevents a burst of hedges.
 	slices.SortFunc(stragglers, func(a, b straggler) int { return cmp.Compare(b.lateness, a.lateness) })
 	for _, s := range stragglers {
-		if !g.noHedging && h.policy.spend(now, s.lateness, isAwaited(s.call.Ctx)) {
+		if !g.noHedging && !g.link.Strained() && h.policy.spend(s.lateness, urgency.IsAwaited(s.call.Ctx)) {
 			s.mu.Lock()
 			s.sendHedge(now)
 			s.mu.Unlock()
@@ -232,7 +225,9 @@ func (g *Guard) review() {
 // once the first is overdue.
 //
 // A request that has stalled for so long that its connection may be dead is hedged
-// right here, whatever the credit, since the call would otherwise time out.
+// right here, whatever the credit, since the call would otherwise time out. What
+// killed it, such as a NAT that has forgotten it, has probably killed the idle
+// ones too, so the hedge gets a new one.
 // The caller holds hedger.mu.
 func (g *Guard) assess(r *Request, now int64) float64 {
 	r.mu.Lock()
@@ -241,9 +236,10 @@ func (g *Guard) assess(r *Request, now int64) float64 {
 		return 0
 	}
 	policy, s := &g.hedger.policy, r.look(now)
-	s.awaited = isAwaited(r.call.Ctx)
+	s.awaited = urgency.IsAwaited(r.call.Ctx)
 	dead := max(g.Stall, min(2*policy.longWait(Short), g.timeout/2)) << max(len(r.hedges)-1, 0)
 	if min(s.still, time.Duration(now-r.hedgedAt)) >= dead {
+		g.reconnect()
 		r.sendHedge(now)
 	}
 	lateness := policy.lateness(s)
@@ -263,13 +259,4 @@ func (r *Request) sendHedge(now int64) {
 	r.hedges, r.hedgedAt = append(r.hedges, hedge{ctx, cancel}), now
 	r.call.Guard.hedges.Add(1)
 	go r.runHedge(ctx)
-}
-
-func isAwaited(ctx context.Context) bool {
-	select {
-	case <-urgency.Awaited(ctx):
-		return true
-	default:
-		return false
-	}
 }

@@ -19,8 +19,6 @@ const (
 	// If more than this share of recent requests are late, the whole store is slow,
 	// and hedging would only add to its load.
 	maxLateShare = 0.2
-	// Hedging pauses for this long after the store has throttled a request.
-	throttleRest = 5 * time.Second
 
 	// A quantile of fewer samples than this counts as unknown.
 	minSamples = 8
@@ -92,7 +90,6 @@ type hedgePolicy struct {
 	credit    float64       // the token bucket
 	lateShare float64       // a moving average over requests
 	lag       time.Duration // how late this process's own timers have lately fired
-	restUntil int64         // the end of the pause after a throttled request
 }
 
 func (p *hedgePolicy) usualWait() time.Duration { return time.Duration(p.waits[Short].quantile(0.5)) }
@@ -177,12 +174,12 @@ func (p *hedgePolicy) note(late bool) {
 }
 
 // spend reports whether a straggler may be hedged, and if so takes the credit for it.
-func (p *hedgePolicy) spend(now int64, lateness float64, awaited bool) bool {
+func (p *hedgePolicy) spend(lateness float64, awaited bool) bool {
 	needed, reserve := 1.0, 0.0
 	if !awaited {
 		needed, reserve = prefetchLateness, readersReserve
 	}
-	if lateness < needed || p.credit < reserve+1 || p.lateShare > maxLateShare || now < p.restUntil {
+	if lateness < needed || p.credit < reserve+1 || p.lateShare > maxLateShare {
 		return false
 	}
 	p.credit--

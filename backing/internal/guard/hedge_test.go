@@ -2,6 +2,7 @@ package guard
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -45,7 +46,7 @@ func pause(ctx context.Context, d time.Duration) error {
 // hedged returns how long a call took whose hedged request takes the usual time.
 func (k harness) hedged(ctx context.Context, first func(context.Context, *Request) error) time.Duration {
 	start := time.Now()
-	_, err := Retry(ctx, k.Guard, func(c *Call) (bool, error) {
+	_, err := Retry(ctx, k.Guard, 0, func(c *Call) (bool, error) {
 		return Hedge(c, Short,
 			func(ctx context.Context, r *Request) (bool, error) { return true, first(ctx, r) },
 			func(ctx context.Context) (bool, error) { return true, pause(ctx, usual) })
@@ -73,6 +74,20 @@ func (k harness) body(ctx context.Context, size int, takes, aside time.Duration)
 		}
 		return err
 	})
+}
+
+// throttle makes a call whose first attempt the store refuses.
+func (k harness) throttle() {
+	_, err := Retry(k.Context(), k.Guard, 0, func(c *Call) (bool, error) {
+		if c.Failures.Load() > 0 {
+			return true, nil
+		}
+		c.Throttled()
+		return false, Transient{errors.New("slow down")}
+	})
+	if err != nil {
+		k.Error(err)
+	}
 }
 
 func (k harness) wantHedges(atLeast, atMost int64) {
@@ -104,7 +119,7 @@ func TestALateHedgeGetsOneMore(t *testing.T) {
 			return true, pause(ctx, usual)
 		}
 		start := time.Now()
-		_, err := Retry(k.Context(), k.Guard, func(c *Call) (bool, error) {
+		_, err := Retry(k.Context(), k.Guard, 0, func(c *Call) (bool, error) {
 			return Hedge(c, Short, func(ctx context.Context, _ *Request) (bool, error) { return request(ctx) }, request)
 		})
 		if took := time.Since(start); err != nil || took > 10*usual {
@@ -162,10 +177,10 @@ func TestNoHedgesWhenEverythingIsSlow(t *testing.T) {
 
 func TestThrottlingPausesHedging(t *testing.T) {
 	withGuard(t, 20, func(k harness) {
-		k.Throttled()
+		k.throttle()
 		k.request(k.Context(), time.Second)
 		k.wantHedges(0, 0)
-		time.Sleep(throttleRest)
+		time.Sleep(10 * time.Second)
 		k.request(k.Context(), time.Second)
 		k.wantHedges(1, 1)
 	})
@@ -199,7 +214,7 @@ func TestPrefetchesWaitForAReaderOrSpareCredit(t *testing.T) {
 
 func TestADeadRequestIsReplacedWithoutCredit(t *testing.T) {
 	withGuard(t, 0, func(k harness) {
-		k.Throttled()
+		k.throttle()
 		if took := k.request(k.Context(), time.Hour); took > k.Stall+2*usual {
 			t.Errorf("it took %v", took)
 		}

@@ -106,7 +106,7 @@ func misconfiguration(err error, foundBefore bool, failures int32) error {
 // more often than a folder that is yet to be filled.
 func (s *Source) explainEmptyPrefix(ctx context.Context) error {
 	key := strings.TrimSuffix(s.prefix, "/")
-	if _, err := guard.Retry(ctx, s.guard, func(c *guard.Call) (object, error) { return s.head(c, key, false) }); err == nil {
+	if _, err := guard.Retry(ctx, s.guard, 0, func(c *guard.Call) (object, error) { return s.head(c, key, false) }); err == nil {
 		return contract.Failf(syscall.ENOTDIR, "%q in bucket %q is a file: mount the folder that holds it", key, s.client.bucket)
 	}
 	return contract.Failf(syscall.ENOENT, "bucket %q has no key that starts with %q: check the prefix and its case, or put a key there first", s.client.bucket, s.prefix)

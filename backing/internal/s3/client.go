@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"net/http/httptrace"
 	"net/url"
 	"strings"
 	"sync/atomic"
@@ -127,7 +128,7 @@ func (c *client) moveTo(ctx context.Context, region string) error {
 // send returns a 200 or 206 with its body open, or an error that is transient if
 // another attempt may do better. It asks again only to follow the store's
 // redirect, or to try keys that have replaced refused ones.
-func (c *client) send(ctx context.Context, g *guard.Guard, r request) (reply *http.Response, err error) {
+func (c *client) send(ctx context.Context, call *guard.Call, r request) (reply *http.Response, err error) {
 	with := signing{via: c.route.Load(), skew: time.Duration(c.skew.Load())}
 	if c.keys != nil {
 		if with.keys, err = c.keys.get(ctx); err != nil {
@@ -136,7 +137,7 @@ func (c *client) send(ctx context.Context, g *guard.Guard, r request) (reply *ht
 	}
 	for redirects, replaced := 0, false; ; {
 		sent := c.build(ctx, r, with)
-		if reply, err = c.roundTrip(g, sent); err != nil {
+		if reply, err = c.roundTrip(call, sent, r.key != ""); err != nil {
 			return nil, err
 		}
 		if reply.StatusCode == http.StatusOK || reply.StatusCode == http.StatusPartialContent {
@@ -147,7 +148,7 @@ func (c *client) send(ctx context.Context, g *guard.Guard, r request) (reply *ht
 		}
 		refusal := readS3Error(reply, r)
 		if refusal.throttling() {
-			g.Throttled()
+			call.Throttled()
 		}
 		if c.adapt(ctx, refusal, with) {
 			return nil, guard.Transient{Err: refusal}
@@ -174,10 +175,15 @@ func (c *client) send(ctx context.Context, g *guard.Guard, r request) (reply *ht
 	}
 }
 
-func (c *client) roundTrip(g *guard.Guard, r *http.Request) (*http.Response, error) {
+// roundTrip sends one request. With timed, which is for an object, it measures the
+// link's latency. A listing's time depends too much on the store's work for that.
+func (c *client) roundTrip(call *guard.Call, r *http.Request, timed bool) (*http.Response, error) {
+	g := call.Guard
 	g.Requests.Add(1)
 	start := g.Now()
-	reply, err := c.transport.RoundTrip(r)
+	var connected atomic.Int64
+	trace := &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(g.Now()) }}
+	reply, err := c.transport.RoundTrip(r.WithContext(httptrace.WithClientTrace(r.Context(), trace)))
 	if err != nil {
 		if !strings.Contains(err.Error(), r.URL.Host) {
 			err = fmt.Errorf("%s: %w", r.URL.Host, err)
@@ -185,6 +191,9 @@ func (c *client) roundTrip(g *guard.Guard, r *http.Request) (*http.Response, err
 		return nil, guard.Transient{Err: err}
 	}
 	g.Answered(start)
+	if timed && reply.StatusCode < http.StatusMultipleChoices { // a refusal may come from nearer by
+		call.RoundTrip(connected.Load())
+	}
 	return reply, nil
 }
 

@@ -17,6 +17,7 @@ import (
 
 	"github.com/emberfs/emberfs/backing/internal/contract"
 	"github.com/emberfs/emberfs/backing/internal/guard"
+	"github.com/emberfs/emberfs/internal/congestion"
 )
 
 const (
@@ -133,7 +134,7 @@ func (s *Source) scan(c *guard.Call, q query, visit func(listing) (done bool)) e
 
 // list is a call for one reply.
 func (s *Source) list(ctx context.Context, q query) (listing, error) {
-	return guard.Retry(ctx, s.guard, func(c *guard.Call) (listing, error) { return s.hedgedListing(c, q) })
+	return guard.Retry(ctx, s.guard, congestion.Unsized, func(c *guard.Call) (listing, error) { return s.hedgedListing(c, q) })
 }
 
 func (s *Source) hedgedListing(c *guard.Call, q query) (listing, error) {
@@ -153,7 +154,7 @@ func (s *Source) hedgedListing(c *guard.Call, q query) (listing, error) {
 
 // fetchListing makes one request. Every key in the result starts with the prefix.
 func (s *Source) fetchListing(ctx context.Context, c *guard.Call, q query) (listing, error) {
-	reply, err := s.client.send(ctx, s.guard, q.request())
+	reply, err := s.client.send(ctx, c, q.request())
 	if err != nil {
 		return listing{}, err
 	}
@@ -189,7 +190,7 @@ type listingBody struct {
 func (b *listingBody) Read(p []byte) (int, error) {
 	n, err := b.body.Read(p)
 	if n > 0 {
-		b.call.Moved()
+		b.call.Received(n)
 		// A proxy's error page is no sign of life from the source.
 		if start := b.sofar.Bytes(); bytes.Contains(start[:min(len(start), 256)], []byte(listingElement)) {
 			b.call.Guard.Heard()

@@ -55,7 +55,7 @@ func (s *Source) Read(ctx context.Context, r contract.Range, buffers [][]byte, f
 	}
 	read.terms.etag, read.etagSure = s.etags.get(read.key, r.Version)
 	read.terms.gzip = s.decompresses.Load()
-	_, err = guard.Retry(ctx, s.guard, func(c *guard.Call) (struct{}, error) {
+	_, err = guard.Retry(ctx, s.guard, length, func(c *guard.Call) (struct{}, error) {
 		read.switches = 0
 		for read.done < length { // a server may send less than the range
 			if err := read.get(c); err != nil {
@@ -140,8 +140,7 @@ func (b *body) Read(p []byte) (n int, err error) {
 	}
 	if n > 0 {
 		b.taken += int64(n)
-		b.call.Moved()
-		b.call.Guard.Bytes.Add(int64(n))
+		b.call.ReceivedContent(n)
 		if b.count != nil {
 			b.count(n)
 		}
@@ -178,7 +177,7 @@ func (r *read) open(ctx context.Context, c *guard.Call, t terms) (*body, error) 
 		request.ifMatch = `"` + t.etag + `"`
 	}
 	ctx, abort := context.WithCancel(ctx)
-	reply, err := r.source.client.send(ctx, c.Guard, request) //nolint:bodyclose // the body's close does, or the context's end
+	reply, err := r.source.client.send(ctx, c, request) //nolint:bodyclose // the body's close does, or the context's end
 	if err != nil {
 		abort()
 		return nil, err

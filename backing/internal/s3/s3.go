@@ -16,6 +16,7 @@ import (
 	"github.com/emberfs/emberfs/backing/internal/contract"
 	"github.com/emberfs/emberfs/backing/internal/guard"
 	"github.com/emberfs/emberfs/internal/budget"
+	"github.com/emberfs/emberfs/internal/congestion"
 )
 
 // A Source serves the keys under a prefix as a tree.
@@ -74,7 +75,10 @@ func Open(ctx context.Context, location string, o Options) (*Source, error) {
 	case strings.HasPrefix(region, "us-gov-"):
 		s.id += " in aws-us-gov"
 	}
-	s.guard = guard.New(guard.Options{Timeout: o.Timeout, NoHedging: o.NoHedging, Log: o.Log, Clock: o.Clock}, s.id, func(c *guard.Call) error {
+	s.guard = guard.New(guard.Options{
+		Timeout: o.Timeout, NoHedging: o.NoHedging, Log: o.Log, Clock: o.Clock, Budget: o.Budget,
+		Reconnect: client.transport.CloseIdleConnections,
+	}, s.id, func(c *guard.Call) error {
 		_, err := s.fetchListing(c.Ctx, c, query{prefix: s.prefix, limit: 1})
 		return err
 	})
@@ -84,6 +88,9 @@ func Open(ctx context.Context, location string, o Options) (*Source, error) {
 func (s *Source) Traits() contract.Traits { return contract.Traits{ID: s.id} }
 
 func (s *Source) Health() contract.Health { return s.guard.Health() }
+
+// Link implements congestion.Reporter.
+func (s *Source) Link() congestion.Link { return s.guard.Link() }
 
 func (s *Source) Close() error {
 	s.guard.Close()

@@ -33,10 +33,10 @@ func (s *Source) Stat(ctx context.Context, path string) (contract.Entry, error) 
 	defer cancel()
 	described := make(chan guard.Outcome[object], 1)
 	go func() {
-		found, err := guard.Retry(ctx, s.guard, func(c *guard.Call) (object, error) { return s.describe(c, key) })
+		found, err := guard.Retry(ctx, s.guard, 0, func(c *guard.Call) (object, error) { return s.describe(c, key) })
 		described <- guard.Outcome[object]{Value: found, Err: err}
 	}()
-	_, listErr := guard.Retry(ctx, s.guard, func(c *guard.Call) (object, error) { return s.firstKey(c, key+"/") })
+	_, listErr := guard.Retry(ctx, s.guard, 0, func(c *guard.Call) (object, error) { return s.firstKey(c, key+"/") })
 	if len(key)+1 >= maxKeyBytes && isUnsupported(listErr) {
 		listErr = syscall.ENOENT // there is no room for a key below it
 	}
@@ -67,7 +67,7 @@ func (s *Source) Stat(ctx context.Context, path string) (contract.Entry, error) 
 // stopped being listable too, access was withdrawn and the name may be anything.
 func (s *Source) assumeFolder(ctx context.Context, name string) (contract.Entry, error) {
 	if s.rootListable.Load() {
-		_, err := guard.Retry(ctx, s.guard, func(c *guard.Call) (object, error) { return s.firstKey(c, s.prefix) })
+		_, err := guard.Retry(ctx, s.guard, 0, func(c *guard.Call) (object, error) { return s.firstKey(c, s.prefix) })
 		if err != nil && !errors.Is(err, syscall.ENOENT) {
 			return contract.Entry{}, err
 		}
@@ -104,7 +104,7 @@ func (s *Source) describe(c *guard.Call, key string) (object, error) {
 
 func (s *Source) head(c *guard.Call, key string, gzip bool) (object, error) {
 	try := func(ctx context.Context) (object, error) {
-		reply, err := s.client.send(ctx, s.guard, request{method: http.MethodHead, key: key, gzip: gzip})
+		reply, err := s.client.send(ctx, c, request{method: http.MethodHead, key: key, gzip: gzip})
 		if err != nil {
 			return object{}, err
 		}

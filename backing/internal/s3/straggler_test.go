@@ -54,7 +54,7 @@ func TestStragglersAreOvertaken(t *testing.T) {
 		"a body":       {s3test.IsGet, s3test.StallBody(250_000), 250_000, read},
 		"a listing":    {s3test.IsList, s3test.StallBody(100), 0, func(t *testing.T, s *Source, _ contract.Range) { trial.List(t, s, "") }},
 		"a HEAD": {s3test.IsHead, s3test.Hang(), 0, func(t *testing.T, s *Source, _ contract.Range) {
-			_, err := guard.Retry(t.Context(), s.guard, func(c *guard.Call) (object, error) { return s.describe(c, "f") })
+			_, err := guard.Retry(t.Context(), s.guard, 0, func(c *guard.Call) (object, error) { return s.describe(c, "f") })
 			trial.Must(t, err)
 		}},
 	} {

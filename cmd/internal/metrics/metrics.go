@@ -12,6 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/emberfs/emberfs/internal/congestion"
 	"github.com/emberfs/emberfs/internal/stats"
 )
 
@@ -64,6 +65,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 
 	w.prefetch(s.Prefetch)
 	w.source(s.Source)
+	w.link(s.Source.Link)
 	if s.Shared != nil {
 		w.shared(*s.Shared)
 	}
@@ -111,6 +113,21 @@ func (w writer) source(s stats.Source) {
 	w.out <- prometheus.MustNewConstSummary(latency, uint64(s.Answers), s.LatencySeconds*float64(s.Answers), nil)
 }
 
+func (w writer) link(l stats.Link) {
+	w.add("link_idle_latency_seconds", "A round trip to the source without a queue.", prometheus.GaugeValue, l.IdleLatencySeconds)
+	w.add("link_queueing_seconds", "What the latest round trips took beyond that.", prometheus.GaugeValue, l.QueueingSeconds)
+	w.gauge("link_bytes_per_second", "The speed that the link is known to manage.", l.BytesPerSecond)
+	w.gauge("link_window_bytes", "Bytes that may be in flight before background work waits.", l.WindowBytes)
+	w.add("link_requests_per_second", "The rate allowed while the store throttles; otherwise 0.", prometheus.GaugeValue, l.RequestsPerSecond)
+	w.gauge("link_in_flight_bytes", "Bytes that have been asked for and have not arrived.", l.InFlightBytes)
+	w.gauge("link_in_flight_requests", "Requests that have been sent and have not ended.", l.InFlightRequests)
+	w.gauge("link_queued_requests", "Background requests that wait for their turn.", l.QueuedRequests)
+	w.counter("link_throttles_total", "Replies that asked for fewer requests.", l.Throttles)
+	for _, limit := range congestion.Limits {
+		w.with(prometheus.Labels{"by": string(limit)}).state("link_held", "1 for what holds requests back.", l.HeldBy == string(limit))
+	}
+}
+
 func (w writer) shared(s stats.Shared) {
 	w.state("shared_reachable", "0 while the shared cache is down.", s.Reachable)
 	w.counter("shared_hits_total", "Blocks found in the shared cache.", s.Hits)
@@ -132,9 +149,9 @@ func (w writer) gauge(name, help string, value int64) {
 	w.add(name, help, prometheus.GaugeValue, float64(value))
 }
 
-func (w writer) state(name, help string, good bool) {
+func (w writer) state(name, help string, holds bool) {
 	var value int64
-	if good {
+	if holds {
 		value = 1
 	}
 	w.gauge(name, help, value)
