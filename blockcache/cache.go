@@ -182,7 +182,7 @@ func (c *Cache) linkStats() stats.Link {
 	l := c.link()
 	switch {
 	case l.HeldBy != congestion.Nothing:
-	case c.opts.Scheduler.Binding():
+	case c.opts.Scheduler.AtLimit():
 		l.HeldBy = congestion.Bandwidth
 	case c.inFlight.prefetchRoom.Load() < charge(c.opts.BlockSize):
 		l.HeldBy = congestion.Memory

@@ -157,7 +157,9 @@ func (c *Cache) join(file *File, pieces []piece, missing []blockRef, why purpose
 		if l.keptIn != 0 {
 			p.found = onFlash // unless this is its first use, which notePiece finds out
 		}
-		if why.isReader() && !isClosed(l.awaited) {
+		// A prefetch has no share of the link, so warm must not queue as one.
+		urgent := why.isReader() || why == forWarming && l.purpose.isPrefetch()
+		if urgent && !isClosed(l.awaited) {
 			close(l.awaited)
 		}
 		if l.state == parked {

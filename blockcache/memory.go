@@ -9,11 +9,11 @@ import (
 
 const (
 	// A link is full only while its speed times the time of a request is under way.
-	// That time is taken to be minCover, which a cloud store needs for the largest, or on a far link a few latencies.
-	minCover         = 120 * time.Millisecond
-	latenciesCovered = 3
-	// flashCover is the same time for flash.
-	flashCover = 25 * time.Millisecond
+	// That time is taken to be minRequestTime, which a cloud store needs for the largest, or on a far link a few latencies.
+	minRequestTime      = 120 * time.Millisecond
+	latenciesPerRequest = 3
+	// flashRequestTime is the same time for flash.
+	flashRequestTime = 25 * time.Millisecond
 	// The buffers grow to backlogGain times what piles up behind a straggler. A pile that
 	// took all the room for prefetches, which is 80% of the buffers, so more than doubles them.
 	backlogGain = 3
@@ -62,8 +62,8 @@ func (m *memory) measure(health backing.Health) {
 	seconds := max(now.Sub(m.measured), tidyEvery).Seconds()
 	sourceSpeed, flashSpeed := float64(health.Bytes-m.health.Bytes)/seconds, float64(fromFlash-m.fromFlash)/seconds
 	link := m.link()
-	sourceCover := max(minCover, latenciesCovered*(link.IdleLatency+link.Queueing))
-	covered := int64(sourceSpeed*sourceCover.Seconds() + flashSpeed*flashCover.Seconds())
+	requestTime := max(minRequestTime, latenciesPerRequest*(link.IdleLatency+link.Queueing))
+	covered := int64(sourceSpeed*requestTime.Seconds() + flashSpeed*flashRequestTime.Seconds())
 	m.onTheWay = max((m.onTheWay+covered)/2, m.onTheWay*31/32) // one burst is no measure, and one pause even less
 	m.onTheWay = max(m.onTheWay, backlogGain*m.inFlight.takeBacklog())
 	m.measured, m.health, m.fromFlash = now, health, fromFlash

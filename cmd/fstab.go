@@ -54,11 +54,14 @@ func fromMountHelper(args []string) ([]string, error) {
 				options = options[:last]
 			}
 		}
+		// It also keeps _netdev and nofail to itself, so the line may have had them.
+		options = append(options, "_netdev")
 	}
 	if sloppy {
 		options = slices.DeleteFunc(options, func(option string) bool {
-			name, _, _ := strings.Cut(option, "=")
-			return findFlag(mountFlags(), flagName(name)) == nil && !slices.Contains(kernelOptions, name) && name != "remount"
+			typed, _, _ := strings.Cut(option, "=")
+			name := optionName(typed)
+			return findFlag(mountFlags(), name) == nil && !slices.Contains(slices.Concat(kernelOptions, ignoredOptions), name) && name != "remount"
 		})
 	}
 	return append([]string{"mount", "--daemon", "-o", strings.Join(options, ","), "--"}, operands...), nil
@@ -77,7 +80,7 @@ var (
 func (s *settings) addOptions(flags []cli.Flag, list string) error {
 	for _, option := range splitOptions(list) {
 		typed, value, hasValue := strings.Cut(option, "=")
-		name := strings.TrimPrefix(flagName(strings.TrimSpace(typed)), "-") // _netdev
+		name := optionName(typed)
 		flag := findFlag(flags, name)
 		switch {
 		case flag != nil:
@@ -100,6 +103,20 @@ func (s *settings) addOptions(flags []cli.Flag, list string) error {
 		}
 	}
 	return nil
+}
+
+// allowsUnreachable reports whether a list of options marks a mount that is made at boot. Nobody
+// will make it again if the network is late, so it is made even if the source is away.
+func allowsUnreachable(list string) bool {
+	return slices.ContainsFunc(splitOptions(list), func(option string) bool {
+		name := optionName(option)
+		return name == "netdev" || name == "nofail"
+	})
+}
+
+// optionName returns the flag that an option stands for, or a name such as netdev for _netdev.
+func optionName(typed string) string {
+	return strings.TrimPrefix(flagName(strings.TrimSpace(typed)), "-")
 }
 
 // splitOptions splits at the commas that are not in double quotes.

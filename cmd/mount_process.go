@@ -222,6 +222,9 @@ func (p *process) readyLine() string {
 	if o.FlashSize > 0 {
 		details += " in " + o.CacheDir
 	}
+	if o.Source.Health().Down {
+		details = "the source cannot be reached yet; " + details
+	}
 	if p.metrics != nil {
 		details += fmt.Sprintf(", metrics at http://%s/metrics", p.metrics.Addr())
 	}

@@ -61,8 +61,16 @@ func TestMountHelper(t *testing.T) {
 			t.Fatalf("%s: %v", line, err)
 		}
 		o := c.service
-		if !c.daemon || c.source != "s3://b" || o.MountPoint != "/m" || !o.AllowOther || o.CacheDir != "/a,b" || !slices.Equal(o.MountOptions, kernel) {
+		if !c.daemon || c.source != "s3://b" || o.MountPoint != "/m" || !o.AllowOther || !o.AllowUnreachable || o.CacheDir != "/a,b" || !slices.Equal(o.MountOptions, kernel) {
 			t.Errorf("%s: got %+v", line, c)
+		}
+	}
+	for line, want := range map[string]bool{
+		"mount.fuse.emberfs s3://b /m -o rw": false, "mount.fuse.emberfs s3://b /m -o rw,NoFail": true,
+		"emberfs s3://b /m -o rw,dev,suid": true, "emberfs mount s3://b /m": false,
+	} {
+		if c, err := configOf(strings.Fields(line)...); err != nil || c.service.AllowUnreachable != want {
+			t.Errorf("%s: %v, or AllowUnreachable is not %v", line, err, want)
 		}
 	}
 	if c, err := configOf("mount.fuse.emberfs", "/a", "/b", "-f"); c != nil || err != nil {

@@ -170,3 +170,9 @@ func parseTTL(text string) (time.Duration, error) {
 	}
 	return parseDuration(text)
 }
+
+// parseOptionalTTL is for a flag whose absence differs from 0s.
+func parseOptionalTTL(text string) (*time.Duration, error) {
+	ttl, err := parseTTL(text)
+	return &ttl, err
+}

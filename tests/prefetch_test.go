@@ -19,11 +19,13 @@ func sample(all files, n int) (names []string) {
 
 func TestDataSetIsFetchedOnceItIsPlainlyBeingRead(t *testing.T) {
 	const announcement = "a data set is being read"
-	set := join(series("set/a/%03d.bin", 300, kib), series("set/b/%03d.bin", 300, kib))
+	// Much smaller files cost next to nothing but their round trips, and 50 of 600 would pay for the rest.
+	const size = 16 * kib
+	set := join(series("set/a/%03d.bin", 300, size), series("set/b/%03d.bin", 300, size))
 	for mode, fetched := range map[string]int64{"auto": 600, "files": 260} {
 		t.Run(mode, func(t *testing.T) {
 			r := newRig(t)
-			m := r.mount(r.bucket(join(set, series("other/%03d.bin", 50, kib))).name, "--prefetch", strings.ToUpper(mode), "--hedge=off")
+			m := r.mount(r.bucket(join(set, series("other/%03d.bin", 50, size))).name, "--prefetch", strings.ToUpper(mode), "--hedge=off")
 			r.s3.SetLatency(20 * time.Millisecond) // without waits there is no reason to prefetch
 			names := sample(set, 260)
 			read := func(names []string) int64 {
@@ -33,11 +35,11 @@ func TestDataSetIsFetchedOnceItIsPlainlyBeingRead(t *testing.T) {
 					}
 				}).Bytes
 			}
-			r.expectAtMost("bytes fetched for a glance", read(names[:50]), 50*kib)
+			r.expectAtMost("bytes fetched for a glance", read(names[:50]), 50*size)
 			read(names[50:])
-			r.eventually("the data set is fetched", func() bool { return m.stats().Source.Bytes >= fetched*kib })
+			r.eventually("the data set is fetched", func() bool { return m.stats().Source.Bytes >= fetched*size })
 			s := m.stats()
-			if s.Source.Bytes > (fetched+10)*kib || s.Prefetch.FetchedBytes-s.Prefetch.ReadBytes != (fetched-260)*kib {
+			if s.Source.Bytes > (fetched+10)*size || s.Prefetch.FetchedBytes-s.Prefetch.ReadBytes != (fetched-260)*size {
 				r.Errorf("%d bytes fetched, and %+v", s.Source.Bytes, s.Prefetch)
 			}
 			if s.Source.DataWaitSeconds < 50*0.020 || s.Source.NamesWaitSeconds < 0.020 || s.Prefetch.GuessedBytes != s.Prefetch.FetchedBytes {

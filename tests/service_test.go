@@ -8,6 +8,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/emberfs/emberfs/internal/doubles/s3test"
 )
 
 // adopt sees to it that the daemon behind a mount point ends with the test, and has not crashed.
@@ -85,6 +87,42 @@ func TestFstab(t *testing.T) {
 		r.expectNothingMounted()
 		r.must(syscall.Unmount(way.place, syscall.MNT_DETACH))
 	}
+}
+
+func TestAStoreThatIsLateAtBoot(t *testing.T) {
+	r := newRig(t)
+	r.bucket(files{"file": []byte("text")})
+	const mount = `emberfs mount --daemon --timeout 1s --log-file log --flash-size 0 `
+	r.s3.SetFault(s3test.Reset())
+	r.startScript(mount + `s3://data mnt`).refuses("network")
+	r.expectMention(r.sh(mount+`-o _netdev s3://data mnt; `+mount+`-o nofail s3://mistyped other`), "cannot be reached yet")
+	r.adopt("mnt", r.path("log"))
+	r.adopt("other", r.path("log"))
+	_, err := os.ReadDir(r.path("mnt"))
+	r.expectError("a listing meanwhile", err, syscall.EIO)
+
+	r.s3.SetFault(nil)
+	r.eventually("the file can be read", func() bool {
+		text, _ := os.ReadFile(r.path("mnt/file"))
+		return string(text) == "text"
+	})
+	r.eventually("the log names the mistake", func() bool { return strings.Contains(string(r.read(r.path("log"))), "there is no bucket") })
+	r.sh(`emberfs unmount mnt; emberfs unmount other`)
+}
+
+func TestAJobCanWaitForAFile(t *testing.T) {
+	r := newRig(t)
+	source := r.bucket(files{"out/part": []byte("text")})
+	m := r.mount(bucket, "--metadata-ttl", "forever", "--negative-ttl", "100ms")
+	exists := func() bool {
+		_, err := os.Stat(m.path("out/_SUCCESS"))
+		return err == nil
+	}
+	if exists() {
+		t.Error("the file is there before it is written")
+	}
+	source.put(files{"out/_SUCCESS": nil})
+	r.eventually("the file is seen", exists)
 }
 
 func TestSystemdIsToldOfReadiness(t *testing.T) {

@@ -56,8 +56,8 @@ func (s *Scheduler) timeFor(n int64) time.Duration {
 	return time.Duration(float64(n) / float64(s.rate) * float64(time.Second))
 }
 
-// Binding reports whether a request would have to wait now.
-func (s *Scheduler) Binding() bool {
+// AtLimit reports whether a request would have to wait now.
+func (s *Scheduler) AtLimit() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.freeAt.After(s.clock.Now())

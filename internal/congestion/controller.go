@@ -27,8 +27,8 @@ func New(maxRequests int, clock clockwork.Clock) *Controller {
 // A Ticket is the permission for one request. Its methods may be called from
 // any goroutine, and do nothing after Done.
 type Ticket struct {
-	// Horizon is how long a request can wait for its bytes on this link. After that, call Stalled.
-	Horizon time.Duration
+	// StallTimeout is how long a request can wait for its bytes on this link. After that, call Stalled.
+	StallTimeout time.Duration
 
 	controller *Controller
 	request    request
@@ -44,7 +44,7 @@ func (c *Controller) Admit(ctx context.Context, size int64, reserved bool) (*Tic
 		r.start = make(chan struct{})
 	}
 	c.mu.Lock()
-	t.Horizon = c.scheduler.meter.horizon()
+	t.StallTimeout = c.scheduler.meter.maxDrainTime()
 	c.scheduler.submit(c.clock.Now(), r)
 	c.unlock()
 	if r.start == nil {
@@ -92,11 +92,11 @@ func (c *Controller) Reserve() time.Duration {
 	return max(c.scheduler.pacer.take(now).Sub(now), 0)
 }
 
-// Strained reports whether one more request would only add to a queue or to the store's refusals.
-func (c *Controller) Strained() bool {
+// Congested reports whether one more request would only add to a queue or to the store's refusals.
+func (c *Controller) Congested() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.scheduler.strained(c.clock.Now())
+	return c.scheduler.congested(c.clock.Now())
 }
 
 // Link is cheap, and never waits for a request.

@@ -9,7 +9,7 @@ type Limit string
 const (
 	Nothing     Limit = "nothing"
 	Congestion  Limit = "congestion"  // the window, which a rise in latency, a throttle or a timeout has narrowed
-	Speed       Limit = "link speed"  // as much is in flight as the link delivers within the horizon
+	Speed       Limit = "link speed"  // as much is in flight as the link delivers within maxDrainTime
 	Throttling  Limit = "throttling"  // the pacer
 	Connections Limit = "connections" // the most requests that the budget allows
 
@@ -52,7 +52,7 @@ func (s *scheduler) link(now time.Time) Link {
 	}
 	if s.pacer.active(now) {
 		l.Rate, l.HeldBy = s.pacer.rate(now), Throttling
-		l.PrefetchRequests = int(min(l.Rate*m.horizon().Seconds(), float64(s.maxRequests)))
+		l.PrefetchRequests = int(min(l.Rate*m.maxDrainTime().Seconds(), float64(s.maxRequests)))
 	}
 	for c, queue := range s.queues {
 		if len(queue) > 0 {

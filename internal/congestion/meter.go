@@ -75,7 +75,9 @@ func (m *meter) queueing(since time.Time) time.Duration {
 	return max(m.current.least()-m.idle, 0)
 }
 
-func (m *meter) queueingLately(now time.Time) time.Duration { return m.queueing(now.Add(-m.horizon())) }
+func (m *meter) queueingLately(now time.Time) time.Duration {
+	return m.queueing(now.Add(-m.maxDrainTime()))
+}
 
 // noteTransfer takes a request that has succeeded, and the size of its body. While it lasted, all requests
 // together received the bytes in total. That falls short of the link's speed
@@ -102,15 +104,15 @@ func (m *meter) speed() float64 {
 	return max(m.peak, m.bodyBytes/m.bodyTime)
 }
 
-// horizon is the longest that the link should need for all that is in flight. A
+// maxDrainTime is the longest that the link should need for all that is in flight. A
 // request cannot be called back, and a link that queues each connection apart
 // shows no rise in latency, so the window alone would not do. Until a link is
 // full, this limit multiplies with each round trip, which is the slow start.
-func (m *meter) horizon() time.Duration { return max(2*time.Second, 4*m.idle) }
+func (m *meter) maxDrainTime() time.Duration { return max(2*time.Second, 4*m.idle) }
 
-// capacity is what the link delivers within the horizon, in bytes.
+// capacity is what the link delivers within maxDrainTime, in bytes.
 func (m *meter) capacity() float64 {
-	return max(m.speed()*m.horizon().Seconds(), minCapacity)
+	return max(m.speed()*m.maxDrainTime().Seconds(), minCapacity)
 }
 
 // minCapacity is two seconds at 1 Mbit/s. It stands in until a reply has been large enough to show more.

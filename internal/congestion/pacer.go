@@ -58,7 +58,7 @@ func (p *pacer) take(now time.Time) (due time.Time) {
 	if earliest := now.Add(-pacingSlack); due.Before(earliest) {
 		due = earliest
 	}
-	p.freeAt = due.Add(p.interval(now))
+	p.freeAt = due.Add(p.interval(due)) // by the rate as it will be then, so that a long line does not outlast the throttling
 	return due
 }
 

@@ -10,8 +10,8 @@ const (
 	overhead = 1 << 10
 	// RequestedShare says that requested work may always have one part in so many, of the bytes in flight and of the rate.
 	RequestedShare = 4
-	// The link counts as strained for this long after any throttle, even a stray one.
-	strainedFor = 5 * time.Second
+	// The link counts as congested for this long after any throttle, even a stray one.
+	congestedFor = 5 * time.Second
 )
 
 // Unsized stands for the size of a reply that cannot be known, such as a
@@ -46,12 +46,12 @@ type request struct {
 	start chan struct{} // for the Controller to close when it leaves the queue
 	paced bool          // it has had its time from the pacer
 
-	sent      time.Time // zero while it is queued
-	alone     bool      // no background work was in flight then
-	pressed   bool      // at least half of the window was in use then
-	delivered int64     // the meter's count then
-	left      int64     // bytes that count as in flight
-	received  int64
+	sent          time.Time // zero while it is queued
+	alone         bool      // no background work was in flight then
+	windowLimited bool      // at least half of the window was in use then
+	delivered     int64     // the meter's count then
+	left          int64     // bytes that count as in flight
+	received      int64
 }
 
 // A load is some requests in flight.
@@ -152,8 +152,8 @@ func (s *scheduler) holdsBack(now time.Time, c class) (_ Limit, until time.Time)
 // limit is the bytes in flight from which on background work waits.
 func (s *scheduler) limit() float64 { return min(s.window.bytes, s.meter.capacity()) }
 
-func (s *scheduler) strained(now time.Time) bool {
-	return now.Sub(s.throttledAt) < strainedFor || s.meter.queueingLately(now) > targetFor(s.meter.idle)
+func (s *scheduler) congested(now time.Time) bool {
+	return now.Sub(s.throttledAt) < congestedFor || s.meter.queueingLately(now) > targetFor(s.meter.idle)
 }
 
 func (s *scheduler) total() (sum load) {
@@ -172,7 +172,7 @@ func (s *scheduler) send(now time.Time, r *request) {
 	}
 	s.inFlight[r.class].requests++
 	s.inFlight[r.class].bytes += r.left
-	r.pressed = float64(2*s.total().bytes) >= s.window.bytes
+	r.windowLimited = float64(2*s.total().bytes) >= s.window.bytes
 	if r.class == requested {
 		s.requestedAt = now
 	}
@@ -221,10 +221,10 @@ func (s *scheduler) noteAnswer(now time.Time, r *request) {
 	m.delivered += overhead
 	bytes, took, queueing := overhead+r.received, now.Sub(r.sent), m.queueing(r.sent)
 	congested := queueing > targetFor(m.idle)
-	m.noteTransfer(r.received, m.delivered-r.delivered, took, congested || took > m.horizon())
+	m.noteTransfer(r.received, m.delivered-r.delivered, took, congested || took > m.maxDrainTime())
 	if congested {
 		s.window.shrink(bytes, queueing, m.idle, m.speed()*took.Seconds())
-	} else if r.pressed { // a window that is not used has not been tried
+	} else if r.windowLimited { // a window that is not used has not been tried
 		s.window.grow(bytes, queueing, m.idle)
 	}
 }

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"testing"
 	"time"
+
+	"github.com/jonboulle/clockwork"
 )
 
 const (
@@ -168,5 +170,21 @@ func TestBackgroundWorkFollowsAChangingLink(t *testing.T) {
 		if share, wait := float64(stream.bytes)/s.spare(10*time.Second), glance.medianWait(); share < 0.75 || wait > p.latency+500*time.Millisecond {
 			t.Errorf("on %+v, %.0f%% of the speed is used and a reader waits %v", p, 100*share, wait)
 		}
+	}
+}
+
+func TestReadersThrottledTogetherAllGetATurnSoon(t *testing.T) {
+	c := New(64, clockwork.NewFakeClock())
+	var last time.Duration
+	for range 200 {
+		ticket, err := c.Admit(t.Context(), 0, false)
+		if err != nil {
+			t.Fatal(err)
+		}
+		ticket.Done(Throttled)
+		last = c.Reserve()
+	}
+	if last < time.Second || last > 15*time.Second {
+		t.Errorf("the last turn comes after %v", last)
 	}
 }

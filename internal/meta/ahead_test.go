@@ -108,7 +108,7 @@ type oneFolder struct {
 	requests *atomic.Int64
 }
 
-func (s oneFolder) ListAfter(_ context.Context, _, after string, _ int) (entries []backing.Entry, end string, err error) {
+func (s oneFolder) ListAfter(_ context.Context, _, after string, _ int, _ func() bool) (entries []backing.Entry, end string, err error) {
 	s.requests.Add(1)
 	time.Sleep(trip)
 	rest := s.names[sort.SearchStrings(s.names, keyrange.After(after)):]
@@ -273,7 +273,7 @@ func TestAgainstModel(t *testing.T) {
 					case 13:
 						r.PrefetchPages("d", name, 3)
 					case 14:
-						r.PrefetchSubtree("d")
+						r.startSubtree("d")
 					case 0:
 						r.Forget("d/" + name)
 					case 1:

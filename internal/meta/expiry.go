@@ -24,7 +24,7 @@ func (t *Tree) left(folder string, fetched int64) time.Duration {
 func (t *Tree) isFresh(folder string, fetched int64) bool { return t.left(folder, fetched) > 0 }
 
 // earliestUsable is the date of the oldest answer that a call may return if it begins now.
-func (t *Tree) earliestUsable() int64 { return max(t.now()-int64(t.opts.TTL), 1) }
+func (t *Tree) earliestUsable(w waiter) int64 { return max(t.now()-int64(t.opts.TTL), w.notBefore, 1) }
 
 // mayServeStale reports whether an error allows an expired page to be served, and says so in the log.
 func (t *Tree) mayServeStale(err error) bool {

@@ -115,9 +115,9 @@ type limitsSeen struct {
 	limits *[]int
 }
 
-func (s limitsSeen) ListAfter(ctx context.Context, folder, after string, limit int) ([]backing.Entry, string, error) {
+func (s limitsSeen) ListAfter(ctx context.Context, folder, after string, limit int, shouldContinue func() bool) ([]backing.Entry, string, error) {
 	*s.limits = append(*s.limits, limit)
-	return s.Sorted.ListAfter(ctx, folder, after, limit)
+	return s.Sorted.ListAfter(ctx, folder, after, limit, shouldContinue)
 }
 
 func TestSmallFolderIsAskedForAsOne(t *testing.T) {

@@ -56,7 +56,7 @@ type activity struct {
 	lookups     int      // by programs, that went to the source
 	hits        int      // different names that a cursor-paged listing answered, roughly
 	hit         []uint64 // a bit for the hash of each
-	refused     bool     // listing it failed permanently
+	refused     bool     // listing it failed, and would again
 	spotChecked bool
 }
 

@@ -81,7 +81,7 @@ func TestFolderFromASubtreeIsWrittenOnce(t *testing.T) {
 	on(t, sorted, func(r *rig) {
 		r.source.PageSize = 1000
 		r.put(50, func(i int) string { return fmt.Sprintf("lib/%02d/f", i) })
-		r.PrefetchSubtree("lib")
+		r.startSubtree("lib")
 		r.settle()
 		for i := range 50 {
 			r.expect(fmt.Sprintf("lib/%02d/f", i), nil)

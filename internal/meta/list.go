@@ -25,7 +25,7 @@ type window struct {
 // nil for the first and must not be the last. A page may be empty.
 func (t *Tree) List(ctx context.Context, folder string, previous *Page) (*Page, error) {
 	f := t.useFolder(folder)
-	p, err := t.read(ctx, f, previous, waiter{miss: &miss{folder: folder, reported: previous != nil}})
+	p, err := t.read(ctx, f, previous, waiter{lists: true, miss: &miss{folder: folder, reported: previous != nil}})
 	if err != nil {
 		return nil, err
 	}

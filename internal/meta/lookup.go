@@ -1,6 +1,7 @@
 package meta
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"syscall"
@@ -69,31 +70,42 @@ func (t *Tree) Lookup(ctx context.Context, path string) (Entry, time.Duration, e
 		f = t.useFolder(parent)
 	}
 	var w waiter
+	missingSince := t.now() - int64(*t.opts.NegativeTTL) // an earlier answer does not show that a name is missing
 	a, fresh := t.recall(f, path)
+	var err error
 	if fresh {
 		t.useAnswer(f, a, name)
 	} else {
-		var err error
 		w.miss = &miss{folder: parent, name: name}
 		a, err = t.resolve(ctx, f, path, a, w)
-		if err != nil {
-			return Entry{}, 0, err
-		}
+	}
+	if err == nil && !a.found() && a.fetched < missingSince && *t.opts.NegativeTTL < t.opts.TTL {
+		w.miss, w.notBefore = cmp.Or(w.miss, &miss{folder: parent, name: name}), missingSince
+		a, err = t.resolve(ctx, f, path, a, w)
+	}
+	if err != nil {
+		return Entry{}, 0, err
 	}
 	e, found := a.entry()
 	t.usePage(a.page)
 	if !found {
-		return Entry{}, t.trust(parent, a.fetched, a.hot), syscall.ENOENT
+		return Entry{}, t.trustMissing(parent, a), syscall.ENOENT
 	}
 	own := t.timedFolder(path, e)
 	if own != nil && t.useTime(own) {
-		if w.miss == nil {
-			w.miss = &miss{folder: parent, name: name}
-		}
-		t.checkTime(ctx, own, w)
+		t.checkTime(ctx, own, waiter{miss: &miss{folder: path}})
 	}
 	e, left := t.dated(own, e, t.trust(parent, a.fetched, a.hot))
 	return e, left, nil
+}
+
+// trustMissing is how long the kernel may take a name to be missing.
+func (t *Tree) trustMissing(folder string, a answer) time.Duration {
+	trusted := t.trust(folder, a.fetched, a.hot)
+	if *t.opts.NegativeTTL >= t.opts.TTL {
+		return trusted
+	}
+	return max(min(trusted, *t.opts.NegativeTTL-time.Duration(t.now()-a.fetched)), 0)
 }
 
 // useAnswer notes that the cache has answered a program.
@@ -198,7 +210,7 @@ func (t *Tree) AskedSince(path string, since time.Time) bool {
 	return single != nil && single.fetched >= since.UnixNano()
 }
 
-// askListing is pager.lookUp, unless listing is pointless or has been refused.
+// askListing is pager.lookUp, unless listing is pointless, has been refused, or is held up by deleted keys.
 func (t *Tree) askListing(ctx context.Context, f *folder, path string, w waiter) (answer, error) {
 	f.mu.Lock()
 	recent := t.recent(f)
@@ -221,13 +233,16 @@ func (t *Tree) askListing(ctx context.Context, f *folder, path string, w waiter)
 	return a, err
 }
 
-// noteRefusal reports whether an error from listing a folder is permanent, and then spares lookups the attempt.
+// noteRefusal reports whether an error from listing a folder will come again, and then spares lookups the attempt.
 func (t *Tree) noteRefusal(ctx context.Context, f *folder, err error) bool {
 	if errors.Is(err, backing.ErrUnavailable) || errors.Is(err, errDeclined) || ctx.Err() != nil {
 		return false
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if errors.Is(err, ranges.ErrSparse) && f.listing.isComplete() {
+		t.noteChange(f) // its names may have changed, and only a program that lists it can find out
+	}
 	t.recent(f).refused = !errors.Is(err, ranges.ErrUnordered)
 	return true
 }

@@ -77,7 +77,7 @@ func TestDeclinedPrefetchSendsNothing(t *testing.T) {
 		r.pass(2 * ttl)
 		r.expectCost("declined", 0, 0, func() {
 			r.PrefetchPages("big", "", 5)
-			r.PrefetchSubtree("")
+			r.startSubtree("")
 			if _, ok := r.PrefetchPath(inBig(1)); ok || r.Prefetch("big", nil) != nil {
 				r.t.Error("an expired answer was returned")
 			}
@@ -124,8 +124,8 @@ func TestSmallSubtreeIsListedAtOnce(t *testing.T) {
 		r.source.Put("lib/007/sub", nil) // hidden by the folder
 		for _, when := range []string{"cold", "expired"} {
 			r.expectCost("400 folders, "+when, 0, 14, func() {
-				r.PrefetchSubtree("lib")
-				r.PrefetchSubtree("lib")
+				r.startSubtree("lib")
+				r.startSubtree("lib")
 			})
 			r.expectCost("their listings", 0, 0, func() {
 				for i := range 200 {
@@ -142,7 +142,7 @@ func TestSubtreeOfLongFoldersCostsOneRequest(t *testing.T) {
 	on(t, sorted, func(r *rig) {
 		r.put(800, func(i int) string { return fmt.Sprintf("lib/%d/%02d", i/100, i%100) })
 		r.names("lib")
-		r.expectCost("the subtree", 0, 1, func() { r.PrefetchSubtree("lib") })
+		r.expectCost("the subtree", 0, 1, func() { r.startSubtree("lib") })
 		r.expectNames("lib/0", 100)
 	})
 }
@@ -213,7 +213,7 @@ func TestNothingIsRefreshedUnderATTLOfForever(t *testing.T) {
 		}
 		r.clock.Advance(Forever / 10)
 		r.expectCost("ten years on", 0, 0, func() { r.expectNames("big", 100) })
-		if n := r.scheduledCount.Load(); n != 0 {
+		if n := len(r.schedule.all()); n != 0 {
 			r.t.Errorf("%d refreshes are scheduled", n)
 		}
 	})
@@ -230,7 +230,7 @@ func TestNobodyIsSaidToWaitForAPrefetch(t *testing.T) {
 			}
 			return nil
 		}, 0)
-		r.PrefetchSubtree("lib")
+		r.startSubtree("lib")
 		r.PrefetchPath("lib/3/f")
 		r.Prefetch("big", nil)
 		r.PrefetchPages("big", "", 3)

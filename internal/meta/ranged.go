@@ -2,6 +2,7 @@ package meta
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"strings"
 	"time"
@@ -135,17 +136,21 @@ func (t byRange) cachedAt(f *folder, key string) *Page {
 
 // page returns a fresh page that holds a key.
 func (t byRange) page(ctx context.Context, f *folder, key string, w waiter) (*Page, error) {
-	earliest := t.earliestUsable()
+	earliest := t.earliestUsable(w)
+	usable := func(fetched int64) bool { return t.isFresh(f.path, fetched) && fetched >= w.notBefore }
 	for tries := 0; ; tries++ {
-		if p := t.cachedAt(f, key); p != nil && t.isFresh(f.path, p.fetched) {
+		if p := t.cachedAt(f, key); p != nil && usable(p.fetched) {
 			return p, nil
 		}
 		if w.prefetch && !t.isInFlight(f, key, tries) && !t.opts.MayPrefetch() {
 			return nil, errDeclined
 		}
+		if tries == 0 && !w.background && !t.IsListed(f.path) { // a prefetch has said so in awaitSubtree
+			t.noteListing(f.path)
+		}
 		f.mu.Lock()
 		l := f.beginRanges()
-		if d := l.table.holding(key); t.isFresh(f.path, d.fetched) {
+		if d := l.table.holding(key); usable(d.fetched) {
 			if p := l.place(t.pageInMemory(d), d, 0); p != nil { // it has just arrived
 				f.mu.Unlock()
 				return p, nil
@@ -155,6 +160,7 @@ func (t byRange) page(ctx context.Context, f *folder, key string, w waiter) (*Pa
 		f.mu.Unlock()
 		p, err := t.await(ctx, r, w)
 		switch {
+		case w.lists && errors.Is(err, ranges.ErrSparse): // it gave up just before this call came to wait
 		case err != nil:
 			return nil, err
 		case !keyrange.Contains(p.from, p.next, key):
@@ -249,7 +255,7 @@ func (t byRange) fillWindow(f *folder, gapsOnly bool) {
 				l.splitAhead(i)
 			}
 		}
-		t.request(f, i, 0, false)
+		t.request(f, i, 0, false).hasLister.Store(true)
 	}
 }
 

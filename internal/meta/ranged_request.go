@@ -103,9 +103,9 @@ func (t byRange) request(f *folder, i, limit int, prefetch bool) *request {
 		limit = smallPage
 	}
 	go t.run(r, func(ctx context.Context, sent int64) (*Page, error) {
-		entries, end, err := t.lister.ListAfter(ctx, f.path, from, limit)
+		entries, end, err := t.lister.ListAfter(ctx, f.path, from, limit, r.shouldContinue)
 		if limit == smallPage && end != "" { // the folder has grown, and is not to be split there
-			entries, end, err = t.lister.ListAfter(ctx, f.path, from, 0)
+			entries, end, err = t.lister.ListAfter(ctx, f.path, from, 0, r.shouldContinue)
 		}
 		if errors.Is(err, ranges.ErrUnordered) {
 			t.noRanges.Store(true)

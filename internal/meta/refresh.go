@@ -1,7 +1,9 @@
 package meta
 
 import (
+	"maps"
 	"math/rand/v2"
+	"sync"
 	"time"
 
 	"github.com/emberfs/emberfs/internal/keyrange"
@@ -42,31 +44,71 @@ type refresh struct {
 	fetched int64
 }
 
+// A scheduledRefresh waits for its time, or is under way.
+type scheduledRefresh struct {
+	batch *batch // nil until it is in one; guarded by Tree.batching
+}
+
+// A schedule holds the refreshes that are scheduled. It is safe for concurrent use.
+type schedule struct {
+	mu        sync.RWMutex
+	byRefresh map[refresh]*scheduledRefresh
+}
+
+func (s *schedule) has(r refresh) bool {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.byRefresh[r] != nil
+}
+
+// add returns nil if a refresh is scheduled already, or there are limit of them.
+func (s *schedule) add(r refresh, limit int) *scheduledRefresh {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.byRefresh[r] != nil || len(s.byRefresh) >= limit {
+		return nil
+	}
+	s.byRefresh[r] = &scheduledRefresh{}
+	return s.byRefresh[r]
+}
+
+func (s *schedule) remove(r refresh) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.byRefresh, r)
+}
+
+// all returns a copy.
+func (s *schedule) all() map[refresh]*scheduledRefresh {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return maps.Clone(s.byRefresh)
+}
+
 // use is called when a program uses an answer.
 func (t *Tree) use(r refresh, hot bool) {
 	left := t.left(r.folder, r.fetched)
 	if left <= 0 || left > t.opts.TTL/2 && !hot || t.opts.TTL >= Forever {
 		return
 	}
-	if _, ok := t.scheduled.Load(r); ok || t.scheduledCount.Load() >= int64(t.limits.refreshes) {
-		return
+	if !t.schedule.has(r) { // most uses end here, and share the lock
+		t.startTimer(r, left)
 	}
-	t.schedule(r, left)
 }
 
-func (t *Tree) schedule(r refresh, left time.Duration) {
-	if _, ok := t.scheduled.LoadOrStore(r, true); ok {
+func (t *Tree) startTimer(r refresh, left time.Duration) {
+	own := t.schedule.add(r, t.limits.refreshes)
+	if own == nil {
 		return
 	}
-	t.scheduledCount.Add(1)
 	// Pages that came together are spread out, or their refreshes would crowd out the program.
 	earliest, latest := min(left, t.opts.TTL/5*2), min(left/2, t.opts.TTL/6)
 	t.opts.Clock.AfterFunc(left-latest-rand.N(earliest-latest+1), func() {
 		if t.ctx.Err() == nil {
+			t.awaitBatch(r, own)
 			t.renew(r)
 		}
-		t.scheduled.Delete(r)
-		t.scheduledCount.Add(-1)
+		t.schedule.remove(r)
 	})
 }
 
@@ -106,7 +148,7 @@ func (t *Tree) isListingDue(f *folder, name string) bool {
 	for _, l := range f.listings() {
 		if units := t.unitsOf(l); units != nil {
 			d := units.holding(name)
-			if _, ok := t.scheduled.Load(refresh{folder: f.path, part: d.from, fetched: d.fetched}); ok {
+			if t.schedule.has(refresh{folder: f.path, part: d.from, fetched: d.fetched}) {
 				return true
 			}
 		}

@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/internal/ranges"
 	"github.com/emberfs/emberfs/internal/urgency"
 	"github.com/emberfs/emberfs/policy"
 )
@@ -19,6 +21,12 @@ const StaleAfter = 4 * time.Second
 type request struct {
 	awaited chan struct{}
 	urge    sync.Once // closes awaited
+
+	// A listing may have to pass over any number of deleted keys. A lookup can ask
+	// for its name alone instead, so that is left to programs that list the folder.
+	hasLister      atomic.Bool   // such a program waits for it, or soon will
+	hitDeletedKeys chan struct{} // closed when it has met a run of deleted keys
+	noteHit        sync.Once     // closes hitDeletedKeys
 
 	done chan struct{} // closed once the rest is set
 	page *Page
@@ -33,6 +41,8 @@ type waiter struct {
 	background bool  // no program is held up
 	prefetch   bool  // each request that it starts needs MayPrefetch's consent
 	haveStale  bool  // it can fall back on an expired page
+	lists      bool  // it is a program that lists the folder
+	notBefore  int64 // an answer of an earlier date will not do, even if it is fresh
 	miss       *miss // set for a program's call
 }
 
@@ -59,7 +69,13 @@ func (t *Tree) inFlight(key policy.Key) bool {
 }
 
 func newRequest() *request {
-	return &request{awaited: make(chan struct{}), done: make(chan struct{})}
+	return &request{awaited: make(chan struct{}), hitDeletedKeys: make(chan struct{}), done: make(chan struct{})}
+}
+
+// shouldContinue is the request's answer to a listing that has met a run of deleted keys.
+func (r *request) shouldContinue() bool {
+	r.noteHit.Do(func() { close(r.hitDeletedKeys) })
+	return r.hasLister.Load()
 }
 
 func (t *Tree) run(r *request, question ask) {
@@ -102,7 +118,7 @@ func (t *Tree) fetch(ctx context.Context, key policy.Key, w waiter, question ask
 	if w.prefetch && !t.inFlight(key) && !t.opts.MayPrefetch() {
 		return nil, errDeclined
 	}
-	earliest := t.earliestUsable()
+	earliest := t.earliestUsable(w)
 	p, err := t.await(ctx, t.share(key, question), w)
 	if err == nil && p.fetched < earliest && !w.prefetch {
 		// That request had been sent too long before this call to answer it.
@@ -115,6 +131,11 @@ func (t *Tree) fetch(ctx context.Context, key policy.Key, w waiter, question ask
 func (t *Tree) await(ctx context.Context, r *request, w waiter) (*Page, error) {
 	if !w.background {
 		r.urge.Do(func() { close(r.awaited) })
+	}
+	sparse := r.hitDeletedKeys
+	if w.lists {
+		r.hasLister.Store(true)
+		sparse = nil
 	}
 	start := t.opts.Clock.Now()
 	if m := w.miss; m != nil {
@@ -135,6 +156,8 @@ func (t *Tree) await(ctx context.Context, r *request, w waiter) (*Page, error) {
 		select {
 		case <-r.done:
 			return r.page, r.err
+		case <-sparse:
+			return nil, ranges.ErrSparse
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		case <-check:

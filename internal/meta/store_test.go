@@ -59,7 +59,7 @@ func TestForgetOutlastsTheEvictionOfItsFolder(t *testing.T) {
 	over(t, allKinds, func(r *rig) { forget(r, "", "small", "small/f", func() { r.names("small") }) })
 	on(t, sorted, func(r *rig) {
 		r.put(8, func(i int) string { return fmt.Sprintf("lib/%d/f", i) })
-		forget(r, "ListBelow", "lib", "lib/3/f", func() { r.PrefetchSubtree("lib") })
+		forget(r, "ListBelow", "lib", "lib/3/f", func() { r.startSubtree("lib") })
 	})
 }
 

@@ -25,35 +25,19 @@ type subtree struct {
 	moved chan struct{} // closed and replaced after each page; guarded by the Tree's lock
 }
 
-// PrefetchSubtree lists the small folders under a folder, at any depth, many in
-// each request. It does not block. It does nothing if the source cannot list a
-// subtree, if such a listing is in flight at or above the folder, or if the
-// folder has few subfolders.
-func (t *Tree) PrefetchSubtree(folder string) {
-	if t.opts.TTL == 0 || t.noSubtrees.Load() {
-		return
-	}
+// startSubtree begins to list the small folders under a folder, at any depth, many
+// in each request. It returns false if the source cannot, or such a listing is in
+// flight at or above the folder.
+func (t *Tree) startSubtree(folder string) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.subtrees[folder] == nil && t.subtreeAbove(folder) == nil {
-		s := &subtree{moved: make(chan struct{})}
-		t.subtrees[folder] = s
-		go t.listSubtree(folder, s)
+	if t.noSubtrees.Load() || t.subtrees[folder] != nil || t.subtreeAbove(folder) != nil {
+		return false
 	}
-}
-
-// countSubfolders counts those on a folder's first page, which it fetches if none is cached.
-func (t *Tree) countSubfolders(folder string) (count int) {
-	p := t.cachedAfter(t.folder(folder), nil)
-	if p == nil {
-		p = t.Prefetch(folder, nil)
-	}
-	for i := 0; p != nil && i < p.Len(); i++ {
-		if p.Entry(i).IsFolder() {
-			count++
-		}
-	}
-	return count
+	s := &subtree{moved: make(chan struct{})}
+	t.subtrees[folder] = s
+	go t.listSubtree(folder, s)
+	return true
 }
 
 // subtreeAbove returns a listing in flight that may answer for a folder, or nil. The caller holds the Tree's lock.
@@ -70,6 +54,9 @@ func (t *Tree) subtreeAbove(path string) *subtree {
 // awaitSubtree lets a prefetch wait for a listing that may make its request
 // needless. That listing may be of any length, so it waits for a few pages at most.
 func (t *Tree) awaitSubtree(f *folder) {
+	if !t.IsListed(f.path) {
+		t.noteListing(f.path)
+	}
 	for pages := 0; pages < fewPages && !t.IsListed(f.path); pages++ {
 		t.mu.Lock()
 		s := t.subtreeAbove(f.path)
@@ -94,44 +81,67 @@ func (t *Tree) listSubtree(top string, s *subtree) {
 		}
 	}
 	defer move(true)
-	if t.countSubfolders(top) < 2*foldersPerRequest {
-		return
-	}
 	var c collector
 	entered := 0 // bytes
 	// The credit is capped, or many tiny folders would pay for all the pages of a huge one.
 	for credit, cursor := 0, ""; credit >= 0 && t.ctx.Err() == nil && t.opts.MayPrefetch(); {
-		sent := t.now()
-		entries, next, err := t.lister.ListBelow(urgency.With(t.ctx, nil), top, cursor)
+		ended, next, err := t.listBelow(top, cursor, &c)
 		if err != nil {
-			if errors.Is(err, ranges.ErrUnordered) {
-				t.noSubtrees.Store(true)
-			}
 			return
 		}
-		ended := c.add(entries, sent, next == "")
 		for _, whole := range ended {
-			entered += t.enterWhole(Join(top, whole.path), whole)
+			f := t.folder(Join(top, whole.path))
+			fresh, unused := t.freshAndUnused(f)
+			if !fresh {
+				entered += t.enterWhole(f, whole)
+			}
+			if fresh || !unused { // it gains nothing to renew what expired unread
+				credit++
+			}
 		}
 		// Beyond the spare room, it would evict its own start.
 		if next == "" || entered > t.folders.spare() && t.opts.Flash.Free() == 0 {
 			return
 		}
-		credit, cursor = min(credit+len(ended)-foldersPerRequest, 2*foldersPerRequest), next
+		credit, cursor = min(credit-foldersPerRequest, 2*foldersPerRequest), next
 		move(false)
 	}
 }
 
-// enterWhole caches a folder's listing, unless that is fresh or something newer
-// is known or in flight. It returns the memory that this took.
-func (t *Tree) enterWhole(path string, whole collected) int {
+// listBelow fetches a page of a subtree in the background, and returns the small folders that it ends.
+func (t *Tree) listBelow(top, cursor string, c *collector) (ended []collected, next string, err error) {
+	select {
+	case t.background <- struct{}{}:
+		defer func() { <-t.background }()
+	case <-t.ctx.Done():
+		return nil, "", t.ctx.Err()
+	}
+	sent := t.now()
+	entries, next, err := t.lister.ListBelow(urgency.With(t.ctx, nil), top, c.after, cursor)
+	if errors.Is(err, ranges.ErrUnordered) {
+		t.noSubtrees.Store(true)
+	}
+	if err != nil {
+		return nil, "", err
+	}
+	return c.add(entries, sent, next == ""), next, nil
+}
+
+// freshAndUnused reports whether all of a folder's listing is fresh, and whether it has one that no program has used.
+func (t *Tree) freshAndUnused(f *folder) (fresh, unused bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.listing.isComplete() && t.isFresh(f.path, f.listing.table.oldest()), f.listing != nil && !f.used
+}
+
+// enterWhole caches a folder's listing, unless something newer is known or in
+// flight. It returns the memory that this took.
+func (t *Tree) enterWhole(f *folder, whole collected) int {
 	t.writes.makeRoom()
-	f := t.folder(path)
 	f.mu.Lock()
 	newer := func(d *descriptor) bool { return d.request != nil || d.fetched > whole.sent }
 	// No request holds this folder, so a Forget may have been evicted with it. Any Forget counts.
-	if whole.sent <= t.lastForget.Load() || slices.ContainsFunc(f.listing.descriptors(), newer) ||
-		f.listing.isComplete() && t.isFresh(path, f.listing.table.oldest()) {
+	if whole.sent <= t.lastForget.Load() || slices.ContainsFunc(f.listing.descriptors(), newer) {
 		f.mu.Unlock()
 		return 0
 	}
@@ -142,7 +152,9 @@ func (t *Tree) enterWhole(path string, whole collected) int {
 
 // A collector sorts the entries of a subtree into their folders.
 type collector struct {
-	open []collected // the folders above the latest entry, the outermost first
+	after  string      // where the listing begins, or ""
+	latest string      // the path of the latest entry
+	open   []collected // the folders above the latest entry, the outermost first
 }
 
 type collected struct {
@@ -156,12 +168,12 @@ func (c collected) isSmall() bool {
 	return len(c.entries) <= maxFolderEntries && c.bytes <= maxFolderBytes
 }
 
-// add takes a page, and returns the small folders that have ended.
+// add takes a page, and returns the small folders that have ended, except those whose start it has not seen.
 func (c *collector) add(entries []backing.Entry, sent int64, last bool) (ended []collected) {
 	// leave ends the folders that do not hold a path.
 	leave := func(path string) {
 		for n := len(c.open); n > 0 && !strings.HasPrefix(path, c.open[n-1].path+"/"); n-- {
-			if c.open[n-1].isSmall() {
+			if c.open[n-1].isSmall() && !strings.HasPrefix(c.after, c.open[n-1].path+"/") {
 				ended = append(ended, c.open[n-1])
 			}
 			c.open = c.open[:n-1]
@@ -169,6 +181,7 @@ func (c *collector) add(entries []backing.Entry, sent int64, last bool) (ended [
 	}
 	for _, e := range entries {
 		path := e.Name
+		c.latest = path
 		if isFolder(&e) && slices.ContainsFunc(c.open, func(open collected) bool { return open.path == path }) {
 			continue
 		}

@@ -1,8 +1,9 @@
 // Package meta caches what a source says about names: listings, page by page,
 // and single lookups. They are bounded in memory and kept on flash. They are
 // trusted for the TTL, across restarts, and for longer only while the source is
-// unavailable. The package predicts nothing: it refreshes what is in use and reads
-// ahead in a listing that a program is reading, and callers prefetch the rest.
+// unavailable. The package refreshes what is in use, reads ahead in a listing
+// that a program is reading, and lists a tree that is being walked in bulk
+// (walk.go). Callers prefetch the rest.
 //
 // A folder (folder.go) has a listing (listing.go): a table of page descriptors,
 // which hold each page's bounds and date but not its entries. A pager (pager.go)
@@ -13,9 +14,10 @@
 // A use is a Lookup, List or Whole. Only a use leads to a refresh, protects an
 // answer from eviction, or counts as a hit on flash.
 //
-// Locks are taken in this order: writeQueue.writing, an index's, a folder's, and
-// then either Tree.mu, or store.storeMu and writeQueue.mu. Only the first two are
-// held during I/O, and none while an option is called.
+// Locks are taken in this order: writeQueue.writing, an index's, Tree.batching, a
+// folder's or walks.mu, and then either Tree.mu, or schedule.mu, or store.storeMu and
+// writeQueue.mu. Only the first two are held during I/O, and none while an option
+// is called.
 package meta
 
 import (
@@ -52,13 +54,16 @@ type Options struct {
 	Log    *slog.Logger
 	Anchor string // of an earlier Tree, in case flash has none
 
+	// NegativeTTL is how long a name is taken to be missing, if that is shorter than TTL. It may be nil.
+	NegativeTTL *time.Duration
+
 	// MayPrefetch is asked once before each request that is sent for one of the
-	// Prefetch methods. nil means yes.
+	// Prefetch methods, or for a walk. nil means yes.
 	MayPrefetch func() bool
 	// Missed is told when a program is about to wait for the source, at most once
-	// a call: in a Lookup of a name in a folder, or, with the name "", in a List
-	// of a folder's first page or a Lookup of the root. It may be nil, and must
-	// not block.
+	// for each thing: in a Lookup of a name in a folder, or, with the name "", for a
+	// folder's first page or in a Lookup of the root. It may be nil, and must not
+	// block.
 	Missed func(folder, name string)
 	// Changed is told of each folder whose listing, and each path whose single
 	// lookup, has been cached with new contents or under other Keys. It may be
@@ -102,8 +107,9 @@ type Tree struct {
 	background chan struct{} // a semaphore for the requests that no program waits for
 	waited     atomic.Int64  // see Waited
 
-	scheduled      sync.Map // the refreshes that wait for their time
-	scheduledCount atomic.Int64
+	walks    walks
+	schedule schedule
+	batching sync.Mutex // held while refreshes are sorted into batches
 
 	stale      atomic.Bool                      // expired pages are being served
 	noRanges   atomic.Bool                      // the source cannot list a key range
@@ -122,6 +128,9 @@ func New(o Options) *Tree {
 	if o.Clock == nil {
 		o.Clock = clockwork.NewRealClock()
 	}
+	if o.NegativeTTL == nil {
+		o.NegativeTTL = new(Forever)
+	}
 	if o.MayPrefetch == nil {
 		o.MayPrefetch = func() bool { return true }
 	}
@@ -139,6 +148,8 @@ func New(o Options) *Tree {
 			writes: newWriteQueue(o.Flash, l.writes), live: map[string]weak.Pointer[folder]{},
 		},
 		indexes:  lru.New[*listing, *index](l.indexes),
+		walks:    walks{states: map[string]*walkState{}},
+		schedule: schedule{byRefresh: map[refresh]*scheduledRefresh{}},
 		requests: map[policy.Key]*request{}, subtrees: map[string]*subtree{},
 	}
 	t.lister, _ = o.Source.(ranges.Lister[backing.Entry])

@@ -69,7 +69,7 @@ func TestLookupsWorkWhereListingIsDenied(t *testing.T) {
 
 type unordered struct{ sourcetest.Sorted }
 
-func (unordered) ListAfter(context.Context, string, string, int) ([]backing.Entry, string, error) {
+func (unordered) ListAfter(context.Context, string, string, int, func() bool) ([]backing.Entry, string, error) {
 	return nil, "", ranges.ErrUnordered
 }
 

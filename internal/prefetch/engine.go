@@ -39,7 +39,6 @@ type world interface {
 	lookUp(path string, then func(e meta.Entry, found bool))
 	// listMore fetches more of a long folder, in which so many lookups have missed.
 	listMore(folder, name string, misses int)
-	listSubtree(folder string)
 
 	// announce tells the user that a tree is about to be fetched.
 	announce(folder string, files, bytes int64)

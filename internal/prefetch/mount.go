@@ -62,8 +62,6 @@ func (m *mount) listMore(folder, name string, misses int) {
 	}
 }
 
-func (m *mount) listSubtree(folder string) { m.tree.PrefetchSubtree(folder) }
-
 func (m *mount) announce(folder string, files, bytes int64) {
 	m.opts.Log.Info("a data set is being read in random order; fetching the rest in the background",
 		"folder", "/"+folder, "files", files, "bytes", bytes)

@@ -286,20 +286,11 @@ func (e *engine) endPurchases() {
 }
 
 // payRentForNames is the same rule for listings, whose size is unknown until they
-// have been fetched. Misses in a long folder pay for more of its pages. Misses in
-// two subfolders pay for listing the whole subtree, which takes one request for 1,000 keys.
+// have been fetched. Misses in a long folder pay for more of its pages.
 func (e *engine) payRentForNames(path, name string) {
 	f := e.visits.folder(path)
 	f.misses++
 	if name != "" && f.misses > 1 {
 		e.world.listMore(path, name, f.misses)
-	}
-	if f.misses == 1 && path != "" {
-		above, _ := meta.Split(path)
-		parent := e.visits.folder(above)
-		parent.missedChildren++
-		if parent.missedChildren == minPredecessors {
-			e.world.listSubtree(above)
-		}
 	}
 }

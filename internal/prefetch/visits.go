@@ -19,8 +19,7 @@ type folder struct {
 	lastInode uint64 // of the latest such file
 	ascending int    // how many in a row had a higher one than the last
 
-	misses         int // lookups and listings that had to wait
-	missedChildren int // subfolders with any
+	misses int // lookups and listings that had to wait
 }
 
 func newVisits(size int) visits {

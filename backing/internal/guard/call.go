@@ -78,8 +78,8 @@ func (c *Call) RoundTrip(start int64) { c.ticket.Load().RoundTrip(c.Guard.since(
 // Throttled says that the store has asked for fewer requests.
 func (c *Call) Throttled() { c.throttled.Store(true) }
 
-// WhenStill runs act once the call has not moved for the limit, unless stop is called first.
-func (c *Call) WhenStill(limit time.Duration, act func()) (stop func()) {
+// OnIdleTimeout runs act once the call has not moved for the limit, unless stop is called first.
+func (c *Call) OnIdleTimeout(limit time.Duration, act func()) (stop func()) {
 	var stopped atomic.Bool
 	var timer atomic.Pointer[clockwork.Timer]
 	var look func()
@@ -143,7 +143,7 @@ func (g *Guard) run(caller context.Context, size int64, patience time.Duration, 
 
 	var cause error
 	for reserved := false; ctx.Err() == nil && c.admit(size, reserved) == nil; {
-		stop := c.WhenStill(g.timeout, timeOut)
+		stop := c.OnIdleTimeout(g.timeout, timeOut)
 		err := c.try(attempt)
 		stop()
 		if err != nil && ctx.Err() != nil {
@@ -164,7 +164,7 @@ func (g *Guard) run(caller context.Context, size int64, patience time.Duration, 
 		pause := c.backOff()
 		reserved = c.throttled.Load() && urgency.IsAwaited(ctx)
 		if reserved {
-			pause = max(pause, g.link.Reserve())
+			pause = max(pause, min(g.link.Reserve(), left/2)) // a turn after the timeout would be of no use
 		}
 		select {
 		case <-g.Clock.After(min(pause, left)):
@@ -207,7 +207,7 @@ func (c *Call) admit(size int64, reserved bool) error {
 // try runs an attempt that has been admitted, and tells the controller how it went.
 func (c *Call) try(attempt func(*Call) error) error {
 	ticket := c.ticket.Load()
-	stop := c.WhenStill(ticket.Horizon, ticket.Stalled)
+	stop := c.OnIdleTimeout(ticket.StallTimeout, ticket.Stalled)
 	err := attempt(c)
 	stop()
 	switch {

@@ -212,7 +212,7 @@ func (g *Guard) review() {
 	// slowed down, that passes maxLateShare and prevents a burst of hedges.
 	slices.SortFunc(stragglers, func(a, b straggler) int { return cmp.Compare(b.lateness, a.lateness) })
 	for _, s := range stragglers {
-		if !g.noHedging && !g.link.Strained() && h.policy.spend(s.lateness, urgency.IsAwaited(s.call.Ctx)) {
+		if !g.noHedging && !g.link.Congested() && h.policy.spend(s.lateness, urgency.IsAwaited(s.call.Ctx)) {
 			s.mu.Lock()
 			s.sendHedge(now)
 			s.mu.Unlock()

@@ -16,15 +16,24 @@ import (
 // s3Anchor says no more than that the source has been found before.
 const s3Anchor = "s3"
 
+// checkReplies is how many requests the check may spend on one page: by token,
+// and from both of the places that nextPage falls back on, with one to spare.
+const checkReplies = 4
+
 // Check lists one key, and on a new store other than AWS tries whether a listing can go on.
 func (s *Source) Check(ctx context.Context, earlier string) (string, error) {
+	anchor, err := s.check(ctx, earlier)
+	return anchor, s.client.blameRegion(err)
+}
+
+func (s *Source) check(ctx context.Context, earlier string) (string, error) {
 	var last error // of the last attempt that ran to its end
 	err := s.guard.Check(ctx, func(c *guard.Call) error {
-		_, err := s.firstKey(c, s.prefix)
+		err := s.probeRoot(c)
 		if c.Ctx.Err() == nil {
 			last = err
 		}
-		if cause := misconfiguration(err, earlier != "", c.Failures.Load()); cause != nil {
+		if cause := misconfiguration(err, c.Failures.Load()); cause != nil {
 			return cause
 		}
 		return err
@@ -64,15 +73,25 @@ func (s *Source) Check(ctx context.Context, earlier string) (string, error) {
 	}
 }
 
+// probeRoot lists one key, and returns ENOENT if the source has none. A reply
+// that is empty but truncated will do: it has passed over keys that were deleted.
+func (s *Source) probeRoot(c *guard.Call) error {
+	found, err := s.hedgedListing(c, query{prefix: s.prefix, limit: 1})
+	if err == nil && len(found.objects) == 0 && !found.truncated {
+		return contract.Failf(syscall.ENOENT, "no key starts with %q", s.prefix)
+	}
+	return err
+}
+
 // checkPaging refuses a store that could show only the first page of a folder.
 // Any other failure is left to the listings that meet it.
 func (s *Source) checkPaging(ctx context.Context) error {
 	// Two names show whether tokens work. Without them, it takes more to show an order.
 	for _, limit := range []int{2, orderEvidence} {
-		page, err := s.nextPage(ctx, s.prefix, cursor{}, limit)
+		page, err := s.nextPage(ctx, s.prefix, cursor{}, limit, checkReplies)
 		at, _ := parseCursor(page.Next)
 		if page.Next != "" {
-			_, err = s.nextPage(ctx, s.prefix, at, orderEvidence)
+			_, err = s.nextPage(ctx, s.prefix, at, orderEvidence, checkReplies)
 		}
 		if errors.Is(err, errLostPlace) {
 			return contract.Failf(syscall.EPROTO, "the store's listings do not go on past their first page: it must support ListObjectsV2 with continuation tokens, or sort its keys and support start-after")
@@ -86,8 +105,8 @@ func (s *Source) checkPaging(ctx context.Context) error {
 
 // misconfiguration picks out the failures that a running mount waits out, but
 // that are far more likely to be a mistake when they come first.
-func misconfiguration(err error, foundBefore bool, failures int32) error {
-	if e, ok := errors.AsType[*credentialsError](err); ok && (!e.unreachable || !foundBefore) {
+func misconfiguration(err error, failures int32) error {
+	if e, ok := errors.AsType[*credentialsError](err); ok && !e.unreachable {
 		return contract.Failf(syscall.EACCES, "%v; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, choose a --profile, or use --anonymous for a public bucket", e)
 	}
 	if refusalIn(err).expired() && failures >= 3 {

@@ -34,6 +34,7 @@ type client struct {
 	bucket        string
 	endpoint      string // "" for AWS
 	requesterPays bool
+	regionUnknown bool // of a bucket on AWS, so requests begin at defaultRegion
 	rules         awss3.EndpointParameters
 	keys          *keyring // nil when anonymous
 	signer        signer
@@ -77,10 +78,8 @@ func newClient(ctx context.Context, bucket string, o Options) (*client, error) {
 		return nil, err
 	}
 	c := &client{bucket: bucket, requesterPays: o.RequesterPays, clock: o.Clock, transport: newTransport(cfg, o.Budget)}
-	if !o.Anonymous {
-		c.keys = newKeyring(cfg, o)
-	}
 	configured := awss3.NewFromConfig(cfg).Options()
+	// Directory buckets take plain Signature Version 4 as well as sessions.
 	c.rules = awss3.EndpointParameters{Bucket: &bucket, DisableS3ExpressSessionAuth: aws.Bool(true)}
 	if endpoint := cmp.Or(strings.TrimSpace(o.Endpoint), aws.ToString(configured.BaseEndpoint)); endpoint != "" {
 		if c.endpoint, err = parseEndpoint(endpoint); err != nil {
@@ -96,7 +95,23 @@ func newClient(ctx context.Context, bucket string, o Options) (*client, error) {
 		return nil, err
 	}
 	c.rules.ForcePathStyle, c.virtual = &inPath, !inPath && strings.TrimSpace(o.Addressing) != ""
-	return c, c.moveTo(ctx, cfg.Region)
+
+	region := findRegion(ctx, cfg, c.endpoint)
+	c.regionUnknown = region == "" && c.endpoint == ""
+	if c.regionUnknown && isDirectoryBucket(bucket) {
+		return nil, errNeedsRegion(bucket)
+	}
+	o.Region = cmp.Or(region, defaultRegion)
+	if cfg.Region == "" { // the services that give out credentials need one too
+		cfg, err = loadAWSConfig(ctx, o)
+		if err != nil {
+			return nil, err
+		}
+	}
+	if !o.Anonymous {
+		c.keys = newKeyring(cfg, o)
+	}
+	return c, c.moveTo(ctx, o.Region)
 }
 
 // moveTo sends later requests to a region.

@@ -21,9 +21,6 @@ import (
 	"github.com/emberfs/emberfs/internal/budget"
 )
 
-// Any region will do at first: S3 names the right one in its refusal.
-const defaultRegion = "us-east-1"
-
 var bucketName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._:-]*$`)
 
 // parseBucket splits what follows "s3://". The prefix is empty or ends in "/".
@@ -87,7 +84,6 @@ func pathStyle(addressing, endpoint string) (bool, error) {
 func loadAWSConfig(ctx context.Context, o Options) (aws.Config, error) {
 	options := []func(*config.LoadOptions) error{
 		config.WithRegion(strings.ToLower(strings.TrimSpace(o.Region))),
-		config.WithDefaultRegion(defaultRegion),
 		config.WithSharedConfigProfile(strings.TrimSpace(o.Profile)),
 		config.WithDefaultsMode(aws.DefaultsModeLegacy), // "auto" would ask the instance metadata service
 		config.WithLogger(logging.Nop{}),

@@ -24,7 +24,7 @@ func (s *Source) List(ctx context.Context, folder, cursor string) (contract.Page
 	if !ok {
 		return contract.Page{}, contract.BadCursor(folder)
 	}
-	return s.nextPage(ctx, prefix, at, contract.PageEntries)
+	return s.nextPage(ctx, prefix, at, contract.PageEntries, maxEmptyPages)
 }
 
 func (s *Source) prefixOf(folder string) (string, error) {
@@ -34,9 +34,10 @@ func (s *Source) prefixOf(folder string) (string, error) {
 	return s.prefix + folder + "/", contract.CheckPath(folder)
 }
 
-func (s *Source) nextPage(ctx context.Context, prefix string, at cursor, limit int) (contract.Page, error) {
+// nextPage asks for limit keys at a time until a reply has new ones, or fails after maxReplies.
+func (s *Source) nextPage(ctx context.Context, prefix string, at cursor, limit, maxReplies int) (contract.Page, error) {
 	tried := map[string]bool{"": true}
-	for range maxEmptyPages {
+	for range maxReplies {
 		if at.token == "" {
 			tried[at.after] = true
 		}

@@ -18,6 +18,7 @@ import (
 	"github.com/emberfs/emberfs/backing/internal/contract"
 	"github.com/emberfs/emberfs/backing/internal/guard"
 	"github.com/emberfs/emberfs/internal/congestion"
+	"github.com/emberfs/emberfs/internal/keyrange"
 )
 
 const (
@@ -110,6 +111,29 @@ func (s *Source) findKey(c *guard.Call, key string) (match object, err error) {
 	})
 	if err == nil && match.key == "" {
 		err = contract.Failf(syscall.ENOENT, "there is no key %q", key)
+	}
+	return match, err
+}
+
+// findChild returns a file or subfolder as its folder's listing shows it, or
+// ENOENT. It asks with the folder's own prefix, which a policy may insist on.
+func (s *Source) findChild(c *guard.Call, prefix, name string) (match object, err error) {
+	q := query{prefix: prefix, limit: contract.PageEntries}
+	sorted := s.ordered.Load() && !s.unordered.Load()
+	if sorted {
+		q.after = keyrange.Before(name)
+	}
+	err = s.scan(c, q, func(found listing) (done bool) {
+		for _, o := range children(prefix, found.objects) {
+			if o.name() == name {
+				match = o // a subfolder comes after a file of its name, and hides it
+			}
+			done = done || sorted && o.name() > name+"/"
+		}
+		return done || match.common
+	})
+	if err == nil && match.key == "" {
+		err = contract.Failf(syscall.ENOENT, "%q has no %q", prefix, name)
 	}
 	return match, err
 }

@@ -14,7 +14,7 @@ import (
 var _ ranges.Lister[contract.Entry] = (*Source)(nil)
 
 // ListAfter takes one request, unless its reply ends before it has passed after.
-func (s *Source) ListAfter(ctx context.Context, folder, after string, limit int) ([]contract.Entry, string, error) {
+func (s *Source) ListAfter(ctx context.Context, folder, after string, limit int, shouldContinue func() bool) ([]contract.Entry, string, error) {
 	prefix, err := s.prefixOf(folder)
 	if err != nil {
 		return nil, "", err
@@ -25,9 +25,9 @@ func (s *Source) ListAfter(ctx context.Context, folder, after string, limit int)
 	if limit <= 0 || limit > contract.PageEntries {
 		limit = contract.PageEntries
 	}
-	objects, more, err := s.childrenAfter(ctx, prefix, after, limit)
+	objects, more, err := s.childrenAfter(ctx, prefix, after, limit, shouldContinue)
 	if err == nil && more && !s.ordered.Load() {
-		err = s.proveOrder(ctx, prefix, objects)
+		err = s.proveOrder(ctx, prefix, objects, shouldContinue)
 	}
 	if errors.Is(err, ranges.ErrUnordered) && !s.unordered.Swap(true) {
 		s.guard.Log.Info("the store cannot list from a name on, so large folders are listed one page after another")
@@ -56,7 +56,7 @@ func (s *Source) ListAfter(ctx context.Context, folder, after string, limit int)
 
 // childrenAfter returns children in the order of their names. If more follow,
 // the last is above after, and there are enough to judge the store's order by.
-func (s *Source) childrenAfter(ctx context.Context, prefix, after string, limit int) (objects []object, more bool, err error) {
+func (s *Source) childrenAfter(ctx context.Context, prefix, after string, limit int, shouldContinue func() bool) (objects []object, more bool, err error) {
 	enough := 1
 	if !s.ordered.Load() {
 		enough = orderEvidence
@@ -66,7 +66,10 @@ func (s *Source) childrenAfter(ctx context.Context, prefix, after string, limit 
 		q.after = strings.ToValidUTF8(after[:room], "")
 	}
 	var all listing
-	for range maxEmptyPages {
+	for replies := range maxEmptyPages {
+		if replies >= 2 && shouldContinue != nil && !shouldContinue() {
+			return nil, false, ranges.ErrSparse
+		}
 		found, err := s.list(ctx, q)
 		if isUnsupported(err) && (after != "" || q.token != "") {
 			return nil, false, ranges.ErrUnordered
@@ -100,7 +103,7 @@ func before(o object, prefix, after string) bool {
 
 // proveOrder asks again from near the end of a first truncated reply. A store
 // that sorts and honours start-after repeats just that end, and then goes past it.
-func (s *Source) proveOrder(ctx context.Context, prefix string, first []object) error {
+func (s *Source) proveOrder(ctx context.Context, prefix string, first []object, shouldContinue func() bool) error {
 	from := len(first) - 3
 	for i := len(first) - 1; i > 0; i-- { // a store may list all folders before the files
 		if !first[i].common {
@@ -109,7 +112,7 @@ func (s *Source) proveOrder(ctx context.Context, prefix string, first []object) 
 		}
 	}
 	after, end := first[from].name(), first[len(first)-1].name()
-	again, _, err := s.childrenAfter(ctx, prefix, after, min(len(first)-from+2, contract.PageEntries))
+	again, _, err := s.childrenAfter(ctx, prefix, after, min(len(first)-from+2, contract.PageEntries), shouldContinue)
 	if err != nil {
 		return err
 	}
@@ -129,7 +132,7 @@ func (s *Source) proveOrder(ctx context.Context, prefix string, first []object) 
 }
 
 // ListBelow takes one request. Its cursor is the token, a NUL and the last key.
-func (s *Source) ListBelow(ctx context.Context, folder, cursor string) ([]contract.Entry, string, error) {
+func (s *Source) ListBelow(ctx context.Context, folder, after, cursor string) ([]contract.Entry, string, error) {
 	prefix, err := s.prefixOf(folder)
 	if err != nil {
 		return nil, "", err
@@ -138,21 +141,24 @@ func (s *Source) ListBelow(ctx context.Context, folder, cursor string) ([]contra
 		return nil, "", ranges.ErrUnordered
 	}
 	token, last, _ := strings.Cut(cursor, "\x00")
-	found, err := s.list(ctx, query{prefix: prefix, limit: contract.PageEntries, deep: true, token: token})
+	found, err := s.list(ctx, query{prefix: prefix, limit: contract.PageEntries, deep: true, token: token, after: after})
 	if isUnsupported(err) || isDenied(err) {
 		return nil, "", ranges.ErrUnordered
 	}
 	if err != nil {
 		return nil, "", err
 	}
-	if !found.truncated && cursor == "" { // the whole subtree is right in any order
+	switch whole := !found.truncated && cursor == ""; {
+	case whole && after == "": // which is right in any order
 		slices.SortFunc(found.objects, func(a, b object) int { return strings.Compare(a.key, b.key) })
+	case whole && !s.ordered.Load() && len(found.objects) < orderEvidence:
+		return nil, "", nil // too few to show that the store took after for a place in this order
 	}
 	entries := make([]contract.Entry, 0, len(found.objects))
 	previous := "" // on this page
 	for _, o := range found.objects {
 		key := o.key[len(prefix):]
-		if o.common || key < last {
+		if o.common || key < max(last, after) {
 			return nil, "", ranges.ErrUnordered
 		}
 		if key > last {

@@ -261,7 +261,7 @@ func (r *read) receive(c *guard.Call, original *guard.Request, b *body, parts []
 // hedged request could go on from its middle. If it stalls it is dropped, and
 // where that brings no advance, each GET gets more time than the last.
 func (r *read) receiveUnsized(c *guard.Call, b *body, parts [][]byte, left int64) (err error) {
-	defer c.WhenStill(c.Guard.Stall<<min(max(c.Failures.Load()-2, 0), 6), b.abort)()
+	defer c.OnIdleTimeout(c.Guard.Stall<<min(max(c.Failures.Load()-2, 0), 6), b.abort)()
 	var got int64
 	for i := 0; i < len(parts) && err == nil; i++ {
 		var n int

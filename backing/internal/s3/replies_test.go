@@ -176,7 +176,7 @@ func TestTheLongestKeys(t *testing.T) {
 		trial.Must(t, trial.Read(t, s, trial.RangeOf(t, s, "d/"+name, 0), []byte("x")))
 		trial.WantError(t, trial.StatError(t, s, "e/"+name), syscall.ENOENT)
 		trial.WantError(t, trial.StatError(t, s, "d/"+name+"x"), syscall.ENAMETOOLONG)
-		if entries, _, err := s.ListAfter(t.Context(), "d", name+"x", 0); len(entries) != 0 || err != nil {
+		if entries, _, err := s.ListAfter(t.Context(), "d", name+"x", 0, nil); len(entries) != 0 || err != nil {
 			t.Errorf("after a longer name came %v, %v", entries, err)
 		}
 	}

@@ -50,7 +50,7 @@ type Options struct {
 	Anonymous, RequesterPays              bool
 }
 
-// Open prepares the source at what follows "s3://". It sends no request.
+// Open prepares the source at what follows "s3://". It sends no request to the store.
 func Open(ctx context.Context, location string, o Options) (*Source, error) {
 	bucket, prefix, err := parseBucket(location)
 	if err != nil {
@@ -62,18 +62,16 @@ func Open(ctx context.Context, location string, o Options) (*Source, error) {
 	}
 	s := &Source{client: client, prefix: prefix, uid: uint32(os.Getuid()), gid: uint32(os.Getgid())}
 	s.etags.limit = int(o.Budget.ETags / 256)
-	directoryBucket := strings.HasSuffix(bucket, "--x-s3") || strings.HasSuffix(bucket, "--xa-s3")
+	directoryBucket := isDirectoryBucket(bucket)
 	s.unordered.Store(directoryBucket)
 	s.ordered.Store(client.endpoint == "" && !directoryBucket) // AWS documents it
 	s.id = strings.TrimSuffix("s3://"+bucket+"/"+prefix, "/")
 	// A bucket's name is unique only within a store, or within a partition of AWS.
-	switch region := client.route.Load().region; {
+	switch partition := partitionOf(client.route.Load().region); {
 	case client.endpoint != "":
 		s.id += " at " + client.endpoint
-	case strings.HasPrefix(region, "cn-"):
-		s.id += " in aws-cn"
-	case strings.HasPrefix(region, "us-gov-"):
-		s.id += " in aws-us-gov"
+	case partition != "":
+		s.id += " in " + partition
 	}
 	s.guard = guard.New(guard.Options{
 		Timeout: o.Timeout, NoHedging: o.NoHedging, Log: o.Log, Clock: o.Clock, Budget: o.Budget,

@@ -163,6 +163,31 @@ func TestS3WhereListingIsDenied(t *testing.T) {
 	trial.WantError(t, trial.ListError(t, s, "a"), syscall.EACCES)
 }
 
+// The policy is the usual one, with a condition on s3:prefix.
+func TestS3WhereOnlySomePrefixesMayBeListed(t *testing.T) {
+	t.Parallel()
+	for _, sorts := range []bool{true, false} {
+		server, s := startS3(t, Options{})
+		s.ordered.Store(sorts)
+		putNumbered(server, "a%04d", 1500)
+		for _, key := range []string{"drop", "drop-1", "drop/sub/known", "secret"} {
+			server.Put(key, []byte("x"))
+		}
+		server.SetFault(s3test.When(func(r *http.Request) bool {
+			return r.URL.Query().Get("prefix") != "" || !s3test.IsList(r) && s3test.Key(r) != "drop/sub/known"
+		}, denied))
+		trial.Check(t, s, "")
+		trial.WantError(t, trial.StatError(t, s, "_SUCCESS"), syscall.ENOENT)
+		trial.WantError(t, trial.StatError(t, s, "dro"), syscall.ENOENT)
+		if !trial.IsFolder(trial.Stat(t, s, "drop")) || !trial.IsFolder(trial.Stat(t, s, "drop/sub")) || trial.Stat(t, s, "secret").Size != 1 {
+			t.Error("a name that the top's listing has is described wrongly")
+		}
+		trial.Must(t, trial.Read(t, s, trial.RangeOf(t, s, "drop/sub/known", 0), []byte("x")))
+		server.SetFault(denied)
+		trial.WantError(t, trial.StatError(t, s, "drop/sub"), syscall.EACCES)
+	}
+}
+
 func TestS3WhereReadingIsDenied(t *testing.T) {
 	t.Parallel()
 	server, s := startS3(t, Options{})
@@ -267,10 +292,7 @@ func TestParseEndpoint(t *testing.T) {
 
 // Requests are only built here, and never sent.
 func TestAWSAddresses(t *testing.T) {
-	t.Setenv("AWS_IGNORE_CONFIGURED_ENDPOINT_URLS", "true")
-	t.Setenv("AWS_ENDPOINT_URL", "")
-	t.Setenv("AWS_ENDPOINT_URL_S3", "")
-	t.Setenv("AWS_REGION", "")
+	withoutRegion(t)
 	for bucket, want := range map[string]string{
 		"plain":     "https://plain.s3.us-east-1.amazonaws.com/a%2Bb/c%20d",
 		"with.dots": "https://s3.us-east-1.amazonaws.com/with.dots/a%2Bb/c%20d",

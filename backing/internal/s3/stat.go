@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"strings"
 	"syscall"
 	"time"
 
 	"github.com/emberfs/emberfs/backing/internal/contract"
 	"github.com/emberfs/emberfs/backing/internal/guard"
+	"github.com/emberfs/emberfs/internal/congestion"
 )
 
 const (
@@ -56,18 +58,32 @@ func (s *Source) Stat(ctx context.Context, path string) (contract.Entry, error) 
 	case file.Err == nil:
 		return s.file(name, file.Value), nil
 	case denied && (errors.Is(file.Err, syscall.ENOENT) || errors.Is(file.Err, syscall.EACCES)):
-		return s.assumeFolder(ctx, name)
+		return s.askParent(ctx, path)
 	default:
 		return contract.Entry{}, file.Err
 	}
 }
 
-// assumeFolder handles a name that is no readable object and cannot be listed.
-// Only as a folder does it let the keys below it be opened. But if the root has
-// stopped being listable too, access was withdrawn and the name may be anything.
-func (s *Source) assumeFolder(ctx context.Context, name string) (contract.Entry, error) {
+// askParent describes a path that is no readable object and may not be listed.
+// S3 then does not tell whether it exists, but the listing of its folder may.
+func (s *Source) askParent(ctx context.Context, path string) (contract.Entry, error) {
+	parent, name := contract.SplitPath(path)
+	prefix := strings.TrimSuffix(s.prefix+path, name)
+	child, err := guard.Retry(ctx, s.guard, congestion.Unsized, func(c *guard.Call) (object, error) { return s.findChild(c, prefix, name) })
+	switch {
+	case err == nil && !child.common:
+		return s.file(name, child), nil
+	case err == nil:
+		return s.folder(name), nil
+	case !isDenied(err):
+		return contract.Entry{}, err
+	}
+	// Nothing tells what the name is, and only as a folder does it let the keys below
+	// it be opened. But if the root is no longer listable either, access was withdrawn.
 	if s.rootListable.Load() {
-		_, err := guard.Retry(ctx, s.guard, 0, func(c *guard.Call) (object, error) { return s.firstKey(c, s.prefix) })
+		if parent != "" {
+			_, err = guard.Retry(ctx, s.guard, 0, func(c *guard.Call) (struct{}, error) { return struct{}{}, s.probeRoot(c) })
+		}
 		if err != nil && !errors.Is(err, syscall.ENOENT) {
 			return contract.Entry{}, err
 		}

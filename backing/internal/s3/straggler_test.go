@@ -73,6 +73,44 @@ func TestStragglersAreOvertaken(t *testing.T) {
 	}
 }
 
+// A NAT forgets all idle connections at once, and then swallows what is sent on them.
+func TestOneStallReplacesAllDeadConnections(t *testing.T) {
+	t.Parallel()
+	const pooled = 20
+	data := trial.Noise(1, 1000)
+	server, s := startS3(t, Options{NoHedging: true, Timeout: 4 * time.Second})
+	hurry(s)
+	server.Put("f", data)
+	r := trial.RangeOf(t, s, "f", 0)
+
+	var forgotten sync.Map
+	var arrived, readers sync.WaitGroup
+	var count, swallowed atomic.Int64
+	arrived.Add(pooled)
+	server.SetFault(editRequest(func(r *http.Request) {
+		forgotten.Store(r.RemoteAddr, true)
+		if count.Add(1) <= pooled {
+			arrived.Done()
+		}
+		arrived.Wait()
+	}))
+	for range pooled {
+		readers.Go(func() { _ = trial.Read(t, s, r, data) }) // only their connections matter
+	}
+	readers.Wait()
+
+	server.SetFault(s3test.When(func(r *http.Request) bool {
+		_, dead := forgotten.Load(r.RemoteAddr)
+		return dead
+	}, chain(editRequest(func(*http.Request) { swallowed.Add(1) }), s3test.Hang())))
+	for range pooled {
+		trial.Must(t, trial.Read(t, s, r, data))
+	}
+	if n := swallowed.Load(); n == 0 || n > 2 {
+		t.Errorf("%d requests were sent on dead connections, want 1 or 2", n)
+	}
+}
+
 // A gate holds a body after its first half, until it is opened.
 type gate struct {
 	http.ResponseWriter

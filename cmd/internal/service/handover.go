@@ -3,14 +3,10 @@ package service
 import (
 	"context"
 	"os"
-	"time"
 
 	"github.com/emberfs/emberfs/fusefs"
 	"github.com/emberfs/emberfs/internal/shared"
 )
-
-// checkWait is how long programs wait for the source when a mount is taken over.
-const checkWait = 250 * time.Millisecond
 
 // Rehearse returns what would keep Start from taking over a mount, as far as
 // that can be told while another service still has it and its cache.
@@ -34,19 +30,6 @@ func Rehearse(o Options) error {
 		return err
 	}
 	return tier.Close()
-}
-
-// checkSource refuses only a new mount. One that is taken over may serve what is cached, whatever the source says.
-func (s *Service) checkSource(ctx context.Context) error {
-	if s.opts.Memory == nil {
-		return s.tree.Check(ctx)
-	}
-	ctx, cancel := context.WithTimeout(ctx, checkWait)
-	defer cancel()
-	if err := s.tree.Check(ctx); err != nil && ctx.Err() == nil {
-		s.opts.Log.Warn("the source failed its check; the mount goes on", "error", err)
-	}
-	return nil
 }
 
 // Files returns what the next service needs for its Options.

@@ -31,10 +31,11 @@ import (
 
 // Options are the settings of a mount, with all defaults filled in.
 type Options struct {
-	Source     backing.Source // the caller closes it
-	SourceName string         // as shown in df and stats
-	MountPoint string
-	CacheDir   string
+	Source           backing.Source // the caller closes it
+	SourceName       string         // as shown in df and stats
+	MountPoint       string
+	CacheDir         string
+	AllowUnreachable bool // mount even if the source cannot be reached, as at boot
 
 	RAMSize, FlashSize, BlockSize int64
 	SegmentSize                   int64 // 0 derives it
@@ -42,6 +43,7 @@ type Options struct {
 	Compression                   string
 	Admission                     bool
 	MetadataTTL                   time.Duration
+	NegativeTTL                   *time.Duration // nil for MetadataTTL
 	Prefetch                      prefetch.Mode
 	MaxBandwidth                  int64 // bytes a second; 0 for no limit
 
@@ -162,7 +164,7 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 	}
 	s.pins = newPins(s.flash, o.Source.Traits().ID)
 	s.tree = meta.New(meta.Options{
-		Source: o.Source, Flash: s.flash, TTL: o.MetadataTTL, Budget: s.budget, Log: o.Log,
+		Source: o.Source, Flash: s.flash, TTL: o.MetadataTTL, NegativeTTL: o.NegativeTTL, Budget: s.budget, Log: o.Log,
 		MayPrefetch: s.prefetcher.MayList, Missed: s.prefetcher.Missed, Changed: s.pins.changed, Anchor: o.Anchor,
 	})
 	s.closers = append(s.closers, func() error { s.tree.Close(); return nil })

@@ -16,6 +16,8 @@ import (
 type Sorted struct {
 	*Source
 	Slashless bool // subfolders sort by their names alone
+	// EmptyReplies is how many calls ListAfter spends on deleted keys, by folder.
+	EmptyReplies map[string]int
 }
 
 var _ ranges.Lister[backing.Entry] = Sorted{}
@@ -38,9 +40,17 @@ func folderNamed(name string) backing.Entry {
 }
 
 // ListAfter runs the Fault with the op "List".
-func (s Sorted) ListAfter(ctx context.Context, folder, after string, limit int) (entries []backing.Entry, end string, err error) {
+func (s Sorted) ListAfter(ctx context.Context, folder, after string, limit int, shouldContinue func() bool) (entries []backing.Entry, end string, err error) {
 	if err := s.begin(ctx, &s.counts.Lists, "List", folder); err != nil {
 		return nil, "", err
+	}
+	for reply := 1; reply <= s.EmptyReplies[folder]; reply++ {
+		if reply >= 2 && shouldContinue != nil && !shouldContinue() {
+			return nil, "", ranges.ErrSparse
+		}
+		if err := s.begin(ctx, &s.counts.Lists, "List", folder); err != nil {
+			return nil, "", err
+		}
 	}
 	if limit == 0 || limit > s.PageSize {
 		limit = s.PageSize
@@ -67,12 +77,12 @@ func (s Sorted) ListAfter(ctx context.Context, folder, after string, limit int) 
 }
 
 // ListBelow runs the Fault with the op "ListBelow".
-func (s Sorted) ListBelow(ctx context.Context, folder, cursor string) (entries []backing.Entry, next string, err error) {
+func (s Sorted) ListBelow(ctx context.Context, folder, after, cursor string) (entries []backing.Entry, next string, err error) {
 	if err := s.begin(ctx, &s.counts.Lists, "ListBelow", folder); err != nil {
 		return nil, "", err
 	}
 	files := s.keys(folder)
-	keys := slices.DeleteFunc(slices.Sorted(maps.Keys(files)), func(key string) bool { return key <= cursor })
+	keys := slices.DeleteFunc(slices.Sorted(maps.Keys(files)), func(key string) bool { return key <= max(after, cursor) })
 	if len(keys) > s.PageSize {
 		keys, next = keys[:s.PageSize], keys[s.PageSize-1]
 	}
