@@ -26,26 +26,34 @@ func (c *Cache) awaitRoom(ctx context.Context, f *File, missing []blockRef, why 
 		return why, t.awaitRoom(ctx)
 	}
 
+	var err error
 	done := make(chan struct{})
 	c.goroutines.Go(func() {
 		defer close(done)
-		c.probeFor(f, missing[first:])
+		err = c.probeFor(f, missing[first:])
 	})
 	t.unlock()
 	defer t.mu.Lock()
-	return forProbedReader, await(ctx, done)
+	if cancelled := await(ctx, done); cancelled != nil {
+		return why, cancelled
+	}
+	if c.opts.Shared != nil { // which may have the blocks, whatever the source does
+		return forProbedReader, nil
+	}
+	return forProbedReader, err
 }
 
-// probeFor reads the first byte of some blocks. A failure is remembered for them all, as
-// that of their fetch would be. So their loads fail at once, unless the shared tier has them.
-func (c *Cache) probeFor(f *File, refs []blockRef) {
+// probeFor reads the first byte of some blocks. A failure counts for them all, as that of their fetch would.
+func (c *Cache) probeFor(f *File, refs []blockRef) error {
 	start := c.opts.Clock.Now()
-	if c.failures.recent(f.block(refs[0].index).Key, start) != nil {
-		return
+	if err := c.failures.recent(f.block(refs[0].index).Key, start); err != nil {
+		return err
 	}
-	if err := f.probe(c.ctx, refs[0].index); err != nil {
+	err := f.probe(c.ctx, refs[0].index)
+	if err != nil {
 		c.failures.add(f, refs, err, start, c.opts.Clock.Now())
 	}
+	return err
 }
 
 // probe reads the first byte of a block.

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"os"
 	"slices"
+	"sync"
 	"syscall"
 	"testing"
 
@@ -147,4 +148,26 @@ func TestOpenDoesNotWaitForAStalledSource(t *testing.T) {
 	r.sh(`true <mnt/small; true <mnt/large`)
 	release()
 	m.expect(set)
+}
+
+func TestOpensBesideAStalledOneDoNotWaitInTurn(t *testing.T) {
+	r := newRig(t)
+	r.mount(r.bucket(series("stuck/%02d", 20, kib), files{"other/f": nil}).name, "--metadata-ttl=1h", "--timeout=1h", "--prefetch=off", "--hedge=off")
+	r.sh(`ls mnt/stuck`)
+	var asked sync.Map
+	defer r.hold(func(request *http.Request) bool {
+		if s3test.IsGet(request) {
+			asked.Store(s3test.Key(request), true)
+		}
+		return s3test.IsGet(request)
+	})()
+	r.sh(`true <mnt/stuck/00`)
+	for i := 1; i < 20; i++ {
+		r.sh(fmt.Sprintf(`emberfs evict mnt/other 2>/dev/null; ls mnt/other; true <mnt/stuck/%02d`, i)) // a request that is answered: the source is not silent
+	}
+	checked := int64(0)
+	for range asked.Range {
+		checked++
+	}
+	r.expectAtMost("files whose open asked the source", checked, 5)
 }

@@ -95,7 +95,7 @@ func (t *Tree) listSubtree(top string, s *subtree) {
 			if !fresh {
 				entered += t.enterWhole(f, whole)
 			}
-			if fresh || !unused { // it gains nothing to renew what expired unread
+			if !fresh && !unused { // it gains nothing to list what is known, or expired unread
 				credit++
 			}
 		}

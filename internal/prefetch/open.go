@@ -2,6 +2,7 @@ package prefetch
 
 import (
 	"context"
+	"errors"
 	"sync/atomic"
 	"time"
 
@@ -12,6 +13,9 @@ import (
 const (
 	// openPatience is how long an open waits for the source. After that, only a read finds out about a change.
 	openPatience = time.Second
+	// After an open has waited in vain, those beside it do not wait for stalledFor. Or a
+	// program that opens 100 files under a prefix that hangs would wait for 100 seconds.
+	stalledFor = 10 * openPatience
 	// forecastPatience is how long it waits for the engine, which may be busy with a large survey.
 	forecastPatience = 50 * time.Millisecond
 	// wholeFor is how long a file that was found wholly cached is taken to be so, since looking costs time for each block.
@@ -30,6 +34,12 @@ type File struct {
 	opens    atomic.Int32
 	reported atomic.Bool  // the engine has heard of it since it was last closed
 	wholeAt  atomic.Int64 // Unix nanoseconds
+}
+
+// A stall is where and when an open last ran out of patience.
+type stall struct {
+	folder string
+	at     time.Time
 }
 
 // File returns the regular file at path that e describes.
@@ -69,6 +79,10 @@ func (f *File) Prepare(ctx context.Context) (sparse bool, err error) {
 	ctx, cancel := context.WithTimeout(ctx, openPatience)
 	defer cancel()
 	expected := f.forecast(ctx)
+	folder, _ := meta.Split(f.path)
+	if last := p.stalled.Load(); last != nil && last.folder == folder && began.Sub(last.at) < stalledFor {
+		return expected.sparse, nil
+	}
 	var wait blocks.Wait
 	willWait := func(w blocks.Wait) {
 		wait = max(wait, w)
@@ -83,6 +97,9 @@ func (f *File) Prepare(ctx context.Context) (sparse bool, err error) {
 		p.checks.noteFetch(f.path, f.entry, expected.firstBlock)
 	case !f.blocks.IsWhole(): // that block came from a cache, which says nothing of the source
 		err = p.checks.start(p.ctx, f.path, f.entry, f.blocks).await(ctx, f.blocks, willWait)
+	}
+	if errors.Is(err, context.DeadlineExceeded) {
+		p.stalled.Store(&stall{folder, p.opts.Clock.Now()})
 	}
 	if wait >= blocks.Late {
 		f.Ended(blocks.Outcome{Wait: wait, Waited: p.opts.Clock.Since(began)})

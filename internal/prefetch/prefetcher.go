@@ -46,6 +46,7 @@ type Prefetcher struct {
 	urgent   chan struct{} // has room for one signal, which ends the gathering
 	listings listingCredit
 	checks   checks
+	stalled  atomic.Pointer[stall]
 	waited   atomic.Int64 // nanoseconds, by opens and reads
 
 	ctx     context.Context
