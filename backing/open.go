@@ -15,6 +15,7 @@ import (
 	"github.com/emberfs/emberfs/backing/internal/dir"
 	"github.com/emberfs/emberfs/backing/internal/s3"
 	"github.com/emberfs/emberfs/internal/budget"
+	"github.com/emberfs/emberfs/internal/origin"
 )
 
 const defaultTimeout = 30 * time.Second
@@ -31,6 +32,9 @@ type Options struct {
 	Addressing string
 	// Anonymous sends unsigned requests. RequesterPays accepts their cost.
 	Anonymous, RequesterPays bool
+
+	// Origin is where an earlier process found the bucket. If set, it replaces the endpoint and region.
+	Origin *origin.Bucket
 
 	// Covered says that the mount will cover the source directory itself. Open
 	// then holds on to the directory, and its path is never used again.
@@ -74,7 +78,7 @@ func Open(ctx context.Context, source string, o Options) (Source, error) {
 		return opened(s3.Open(ctx, source[len(match[0]):], s3.Options{
 			Timeout: o.Timeout, NoHedging: o.NoHedging || o.Patient, Log: o.Log, Clock: o.Clock, Budget: o.Budget,
 			Endpoint: o.Endpoint, Region: o.Region, Profile: o.Profile, Addressing: o.Addressing,
-			Anonymous: o.Anonymous, RequesterPays: o.RequesterPays,
+			Anonymous: o.Anonymous, RequesterPays: o.RequesterPays, Origin: o.Origin,
 		}))
 	default:
 		return nil, contract.Failf(syscall.EINVAL, "a source cannot start with %s://: give a directory or s3://bucket[/prefix], with --endpoint for a store other than AWS", match[1])

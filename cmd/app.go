@@ -1,5 +1,5 @@
-// Package cmd is the command line of emberfs. It parses flags, checks paths,
-// and wires the parts of a mount together.
+// Package cmd is the command line of emberfs. It reads flags and prints text. A
+// mount is run by internal/lifecycle, and the other commands talk to that.
 package cmd
 
 import (
@@ -44,7 +44,7 @@ func dispatch(app *cli.App, args []string) error {
 	if state, err := handover.Received(); err != nil {
 		return err
 	} else if state != nil {
-		return live(context.Background(), state, app.Writer, app.ErrWriter)
+		return program(app).Resume(context.Background(), state)
 	}
 	if isMountHelper(app, args) {
 		mountArgs, err := fromMountHelper(args)

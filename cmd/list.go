@@ -11,6 +11,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 	"golang.org/x/text/encoding/unicode"
+
+	"github.com/emberfs/emberfs/cmd/internal/setup"
 )
 
 func fromFileFlag() cli.Flag {
@@ -25,7 +27,7 @@ func pathsOf(c *cli.Context) ([]string, error) {
 		}
 		return c.Args().Slice(), nil
 	}
-	name, err := expandHome(c.String("from-file"))
+	name, err := setup.ExpandHome(c.String("from-file"))
 	if err != nil {
 		return nil, err
 	}
@@ -36,7 +38,7 @@ func pathsOf(c *cli.Context) ([]string, error) {
 		data, err = os.ReadFile(name)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("cannot read the list %s: %w; give --from-file a file with one path a line", name, cause(err))
+		return nil, fmt.Errorf("cannot read the list %s: %w; give --from-file a file with one path a line", name, setup.Cause(err))
 	}
 	listed := parseList(data, pathExists)
 	if len(listed) == 0 {
@@ -70,7 +72,7 @@ func parseList(data []byte, exists func(string) bool) []string {
 		} else if len(tidy) >= 2 && strings.ContainsAny(tidy[:1], `"'`) && tidy[0] == tidy[len(tidy)-1] {
 			tidy = tidy[1 : len(tidy)-1]
 		}
-		if expanded, err := expandHome(tidy); err == nil {
+		if expanded, err := setup.ExpandHome(tidy); err == nil {
 			tidy = expanded
 		}
 		if tidy != line && exists(line) {

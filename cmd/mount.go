@@ -1,20 +1,17 @@
 package cmd
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"io"
-	"log/slog"
 	"os"
-	"os/exec"
 	"os/signal"
-	"path/filepath"
 	"syscall"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/emberfs/emberfs/cmd/internal/handover"
+	"github.com/emberfs/emberfs/cmd/internal/lifecycle"
+	"github.com/emberfs/emberfs/cmd/internal/setup"
 )
 
 func mountCommand() *cli.Command {
@@ -37,37 +34,27 @@ Examples:
 
 func runMount(c *cli.Context) error {
 	state, err := parseMount(c)
-	if err != nil {
-		return err
+	if err == nil {
+		err = program(c.App).Mount(c.Context, state)
 	}
-	config, err := configFrom(state)
-	if err != nil {
-		return err
+	if errors.Is(err, lifecycle.ErrInterrupted) {
+		return exitError{err, statusInterrupted}
 	}
-	if fd, ok := descriptorIn(state.MountPoint); ok {
-		device, err := borrowDevice(fd)
-		if err != nil {
-			return err
-		}
-		state.Set(handover.Device, device)
-		state.Borrowed = true
+	return err
+}
+
+func program(app *cli.App) lifecycle.Program {
+	return lifecycle.Program{
+		Version: versionText(), Configure: configFrom, Stdout: app.Writer, Stderr: app.ErrWriter,
+		Announce: func(line string) { fmt.Fprintln(app.Writer, printable(line)) },
 	}
-	if err := findProgram(state); err != nil {
-		return fmt.Errorf("cannot find the running binary: %w; check that /proc is mounted", err)
-	}
-	if config.daemon {
-		ctx, stop := onStopSignal(c.Context, state.StopOnHangup)
-		defer stop()
-		return startDaemon(ctx, state, c.App.Writer)
-	}
-	return live(c.Context, state, c.App.Writer, c.App.ErrWriter)
 }
 
 func parseMount(c *cli.Context) (*handover.State, error) {
 	if c.NArg() != 2 {
 		return nil, wrongArguments(c, "a source and a mount point")
 	}
-	if urlPattern.MatchString(c.Args().Get(1)) {
+	if setup.IsURL(c.Args().Get(1)) {
 		return nil, errors.New("the mount point must be a directory; the order is 'emberfs mount SOURCE MOUNTPOINT'")
 	}
 	s, err := gatherSettings(c, os.Getenv)
@@ -80,114 +67,4 @@ func parseMount(c *cli.Context) (*handover.State, error) {
 	}
 	state.Settings = s.given()
 	return state, s.err
-}
-
-// findProgram notes the path that this binary was called by. If that is a link, an upgrade may move it.
-func findProgram(state *handover.State) error {
-	program, err := handover.OpenProgram("/proc/self/exe")
-	if err != nil {
-		return err
-	}
-	state.Set(handover.Program, program)
-	called, _ := exec.LookPath(os.Args[0])
-	running, _ := program.Stat()
-	if found, _ := os.Stat(called); os.SameFile(found, running) {
-		state.Installed, err = filepath.Abs(called)
-	} else {
-		state.Installed, err = os.Executable()
-	}
-	return err
-}
-
-// onStopSignal returns a context that ends when the process is asked to stop.
-// Later signals are swallowed, so that none cuts the saving of the cache short.
-func onStopSignal(ctx context.Context, hangup bool) (context.Context, context.CancelFunc) {
-	signals := []os.Signal{syscall.SIGINT, syscall.SIGTERM}
-	if hangup {
-		signals = append(signals, syscall.SIGHUP)
-	}
-	// Neither may kill the process. Unlike Ignore, this is not passed on to the helpers that it starts.
-	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE, syscall.SIGHUP)
-	return signal.NotifyContext(ctx, signals...)
-}
-
-// live plays the part that a state gives this process: server, supervisor or binary on trial.
-func live(ctx context.Context, state *handover.State, stdout, stderr io.Writer) (err error) {
-	if state.Trial {
-		return rehearse(ctx, state, stdout)
-	}
-	ctx, stop := onStopSignal(ctx, state.StopOnHangup)
-	defer stop()
-	state.Take(handover.Log).Close()
-	ready := func(line string) { fmt.Fprintln(stdout, line) }
-	if parent := state.Take(handover.Parent); parent != nil {
-		ready = func(line string) {
-			leaveDirectory()
-			tellParent(parent, statusReady, line)
-		}
-		defer func() {
-			if err != nil {
-				tellParent(parent, statusFailed, err.Error())
-			}
-		}()
-	}
-	if link := (handover.Link{File: state.File(handover.Supervisor)}); link.File != nil {
-		go func() {
-			_, _ = link.Receive() // nothing comes but the end
-			stop()
-		}()
-		ended := handover.Report{Event: handover.Ended}
-		if err := mount(ctx, state, stderr, func(string) {}); err != nil {
-			ended.Text = err.Error()
-		}
-		if link.Send(ended) != nil && ended.Text != "" {
-			return errors.New(ended.Text)
-		}
-		return nil // the supervisor reports it
-	}
-	if config, err := configFrom(state); err == nil && config.supervise {
-		return supervise(ctx, state, stderr, ready)
-	}
-	return mount(ctx, state, stderr, ready)
-}
-
-// leaveDirectory is for a daemon, or the directory that it started in could not be unmounted.
-func leaveDirectory() { _ = os.Chdir("/") }
-
-// mount serves until the mount ends, or this process becomes its next server.
-// It calls ready with the line that announces a new mount.
-func mount(ctx context.Context, state *handover.State, stderr io.Writer, ready func(line string)) error {
-	p := &process{state: state}
-	defer p.release()
-	resumed := state.Mounted()
-	if err := p.start(ctx, stderr); err != nil {
-		switch {
-		case !resumed && ctx.Err() != nil:
-			return nil // stopped on request, with nothing mounted
-		case state.Earlier != nil:
-			p.release()
-			err = fallBack(state, err)
-		}
-		if resumed && state.SupervisorPID == 0 {
-			state.Close()
-			_ = leave(state, slog.Default()) // err is what the user must mend
-		}
-		return err
-	}
-	if resumed {
-		ready = func(string) {}
-	}
-	next, err := p.serve(ctx, ready)
-	if err != nil && p.log != nil {
-		p.service.Log.Error("the mount ended badly", "error", err)
-	}
-	if next == nil {
-		return err
-	}
-	p.release()
-	if ctx.Err() != nil { // the next server would not know that it was asked to stop
-		return leave(state, slog.Default())
-	}
-	_ = handover.Link{File: state.File(handover.Supervisor)}.Send(handover.Report{Event: handover.Restarting})
-	return fallBack(next, fmt.Errorf("cannot run %s: %w", next.Installed, next.Exec()))
 }

@@ -2,13 +2,13 @@ package cmd
 
 import (
 	"errors"
-	"log/slog"
 	"strings"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/cmd/internal/service"
+	"github.com/emberfs/emberfs/cmd/internal/setup"
 	"github.com/emberfs/emberfs/cmd/internal/units"
 	"github.com/emberfs/emberfs/internal/frame"
 	"github.com/emberfs/emberfs/internal/prefetch"
@@ -77,29 +77,10 @@ const oldHedgeFlag = "second-requests"
 
 const sharedPasswordVariable = "EMBERFS_SHARED_CACHE_PASSWORD"
 
-// A mountConfig is what the user asked of mount. readMountConfig fills it in
-// without touching any path; settlePaths and settleCache complete it.
-type mountConfig struct {
-	source  string
-	backing backing.Options
-	service service.Options
-
-	ramSize, flashSize *units.Amount // nil for the default
-	choseCacheDir      bool          // the user gave none
-
-	daemon         bool
-	supervise      bool
-	metricsAddress string
-	traceFile      string
-	logFile        string
-	logLevel       slog.Level
-	logJSON        bool
-}
-
-func readMountConfig(s *settings, source, mountPoint string) (*mountConfig, error) {
-	config := &mountConfig{
-		source: source,
-		backing: backing.Options{
+func readMountConfig(s *settings, source, mountPoint string) (*setup.Config, error) {
+	config := &setup.Config{
+		Source: source,
+		Backing: backing.Options{
 			Timeout:       get(s, "timeout", parseTimeout),
 			NoHedging:     !get(s, oldHedgeFlag, parseSwitch),
 			Endpoint:      get(s, "endpoint", trimmed),
@@ -109,10 +90,10 @@ func readMountConfig(s *settings, source, mountPoint string) (*mountConfig, erro
 			Anonymous:     get(s, "anonymous", parseSwitch),
 			RequesterPays: get(s, "requester-pays", parseSwitch),
 		},
-		service: service.Options{
+		Service: service.Options{
 			MountPoint:       mountPoint,
 			AllowUnreachable: allowsUnreachable(s.values["o"].Text),
-			CacheDir:         get(s, "cache-dir", expandHome),
+			CacheDir:         get(s, "cache-dir", setup.ExpandHome),
 			BlockSize:        get(s, "block-size", units.ParseBytes),
 			SegmentSize:      get(s, "segment-size", units.ParseBytes),
 			RAMPolicy:        get(s, "ram-policy", checkedName(policy.CheckRAMPolicy)),
@@ -129,24 +110,34 @@ func readMountConfig(s *settings, source, mountPoint string) (*mountConfig, erro
 			FileMode:         get(s, "file-mode", parseMode),
 			DirMode:          get(s, "dir-mode", parseMode),
 			MountOptions:     s.kernelOptions,
-			SharedCache:      get(s, "shared-cache", trimmed),
+			SharedCache:      get(s, "shared-cache", unlessOff(trimmed)),
 			SharedName:       get(s, "shared-name", trimmed),
 			SharedPassword:   s.getenv(sharedPasswordVariable),
 		},
-		ramSize:        get(s, "ram-size", parseTierSize),
-		flashSize:      get(s, "flash-size", parseTierSize),
-		daemon:         get(s, "daemon", parseSwitch),
-		supervise:      get(s, "supervise", parseSwitch),
-		metricsAddress: get(s, "metrics-address", parseAddress),
-		traceFile:      get(s, "trace", expandHome),
-		logFile:        get(s, "log-file", expandHome),
-		logLevel:       get(s, "log-level", parseLogLevel),
-		logJSON:        get(s, "log-format", oneOf("text", "json")) == "json",
+		RAMSize:        get(s, "ram-size", parseTierSize),
+		FlashSize:      get(s, "flash-size", parseTierSize),
+		Daemon:         get(s, "daemon", parseSwitch),
+		Supervise:      get(s, "supervise", parseSwitch),
+		MetricsAddress: get(s, "metrics-address", unlessOff(parseAddress)),
+		TraceFile:      get(s, "trace", unlessOff(setup.ExpandHome)),
+		LogFile:        get(s, "log-file", setup.ExpandHome),
+		LogLevel:       get(s, "log-level", parseLogLevel),
+		LogJSON:        get(s, "log-format", oneOf("text", "json")) == "json",
 	}
-	if o := config.service; s.err == nil && o.SharedCache != "" && o.SharedName == "" && !urlPattern.MatchString(source) {
+	if o := config.Service; s.err == nil && o.SharedCache != "" && o.SharedName == "" && !setup.IsURL(source) {
 		return nil, errors.New("a directory's path may mean other files on other machines, so --shared-cache needs a name for it; add --shared-name NAME, the same on each machine")
 	}
 	return config, s.err
+}
+
+// unlessOff lets the word off stand for no value, so that a restart can take one away.
+func unlessOff(parse func(string) (string, error)) func(string) (string, error) {
+	return func(text string) (string, error) {
+		if setup.IsOff(text) {
+			return "", nil
+		}
+		return parse(text)
+	}
 }
 
 func checkCodec(name string) error {

@@ -11,13 +11,13 @@ import (
 	"time"
 
 	"github.com/urfave/cli/v2"
-	"pgregory.net/rapid"
 
+	"github.com/emberfs/emberfs/cmd/internal/setup"
 	"github.com/emberfs/emberfs/cmd/internal/units"
 )
 
 // configOf parses a whole command line that asks for a mount.
-func configOf(args ...string) (config *mountConfig, err error) {
+func configOf(args ...string) (config *setup.Config, err error) {
 	app := newApp(io.Discard, io.Discard)
 	app.Command("mount").Action = func(c *cli.Context) (err error) {
 		state, err := parseMount(c)
@@ -38,8 +38,8 @@ func TestFlagsBeatOptionsBeatVariables(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	o := c.service
-	if c.backing.Timeout != 3*time.Second || o.MetadataTTL != 2*time.Second || o.Compression != "zstd" || !o.AllowOther || !o.Admission ||
+	o := c.Service
+	if c.Backing.Timeout != 3*time.Second || o.MetadataTTL != 2*time.Second || o.Compression != "zstd" || !o.AllowOther || !o.Admission ||
 		o.RAMPolicy != "s3fifo" || o.FlashPolicy != "ripq-gdsf-2" || *o.UID != 0 || o.GID != nil || *o.DirMode != 0o750 || o.BlockSize != 256*units.KiB {
 		t.Errorf("got %+v", o)
 	}
@@ -60,8 +60,8 @@ func TestMountHelper(t *testing.T) {
 		if err != nil {
 			t.Fatalf("%s: %v", line, err)
 		}
-		o := c.service
-		if !c.daemon || c.source != "s3://b" || o.MountPoint != "/m" || !o.AllowOther || !o.AllowUnreachable || o.CacheDir != "/a,b" || !slices.Equal(o.MountOptions, kernel) {
+		o := c.Service
+		if !c.Daemon || c.Source != "s3://b" || o.MountPoint != "/m" || !o.AllowOther || !o.AllowUnreachable || o.CacheDir != "/a,b" || !slices.Equal(o.MountOptions, kernel) {
 			t.Errorf("%s: got %+v", line, c)
 		}
 	}
@@ -69,7 +69,7 @@ func TestMountHelper(t *testing.T) {
 		"mount.fuse.emberfs s3://b /m -o rw": false, "mount.fuse.emberfs s3://b /m -o rw,NoFail": true,
 		"emberfs s3://b /m -o rw,dev,suid": true, "emberfs mount s3://b /m": false,
 	} {
-		if c, err := configOf(strings.Fields(line)...); err != nil || c.service.AllowUnreachable != want {
+		if c, err := configOf(strings.Fields(line)...); err != nil || c.Service.AllowUnreachable != want {
 			t.Errorf("%s: %v, or AllowUnreachable is not %v", line, err, want)
 		}
 	}
@@ -84,8 +84,8 @@ func FuzzOptions(f *testing.F) {
 		if got := strings.Join(splitOptions(list), ","); got != list {
 			t.Fatalf("%q was split into %q", list, got)
 		}
-		if c, err := configOf("emberfs", "mount", "a", "b", "-o="+list); err == nil && c.backing.Timeout <= 0 {
-			t.Fatalf("%q gave the timeout %v", list, c.backing.Timeout)
+		if c, err := configOf("emberfs", "mount", "a", "b", "-o="+list); err == nil && c.Backing.Timeout <= 0 {
+			t.Fatalf("%q gave the timeout %v", list, c.Backing.Timeout)
 		}
 	})
 }
@@ -110,47 +110,6 @@ func FuzzParseDuration(f *testing.F) {
 			t.Fatalf("parseDuration(%q) = %v, but the standard library reads %v", text, got, want)
 		}
 	})
-}
-
-func TestDefaultRAMSize(t *testing.T) {
-	for memory, want := range map[int64]int64{16384: 512, 1024: 256, 256: 32, 128: 0} {
-		if got, err := ramSize(nil, memory*units.MiB); got != want*units.MiB || err != nil {
-			t.Errorf("with %d MiB: %d, %v", memory, got, err)
-		}
-	}
-	tooMuch, _ := parseTierSize("2G")
-	if _, err := ramSize(tooMuch, units.GiB); err == nil {
-		t.Error("a RAM tier larger than the memory was accepted")
-	}
-}
-
-func TestDefaultFlashSizeOutlivesItsOwnUse(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
-		free := rapid.Int64Range(0, 400).Draw(t, "free") * 100 * units.MiB
-		first := defaultFlashSize(free, func() int64 { return 0 })
-		held := rapid.Int64Range(0, first).Draw(t, "held")
-		if next := defaultFlashSize(free-held, func() int64 { return held }); next != first || first > min(free/2, usualFlashSize) {
-			t.Fatalf("first %d, then %d", first, next)
-		}
-	})
-}
-
-func TestDefaultCacheDir(t *testing.T) {
-	home := t.TempDir()
-	t.Setenv("HOME", home)
-	t.Setenv("XDG_CACHE_HOME", "")
-	a, errA := defaultCacheDir("s3://bucket/../x y")
-	b, errB := defaultCacheDir("s3://bucket/../x/y")
-	if errA != nil || errB != nil || a == b || !strings.HasPrefix(a, home+"/.cache/emberfs/s3-bucket-x-y-") {
-		t.Errorf("got %s, %v and %s, %v", a, errA, b, errB)
-	}
-	spare, err := spareDir(home)
-	if err != nil || os.Chmod(spare, 0o777) != nil {
-		t.Fatal(err)
-	}
-	if _, err := spareDir(home); err == nil {
-		t.Error("a folder that others can write to was accepted")
-	}
 }
 
 func TestRefusedLayoutsLeaveNothingBehind(t *testing.T) {

@@ -1,7 +1,6 @@
 package cmd
 
 import (
-	"context"
 	"errors"
 	"fmt"
 
@@ -78,8 +77,4 @@ func listPins(c *cli.Context) error {
 		printUsage(c.App.Writer, rows)
 	}
 	return nil
-}
-
-func (c controlled) Pin(ctx context.Context, paths []string, progress func(control.Progress)) error {
-	return c.Service.Pin(ctx, paths, sendProgress(progress))
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/emberfs/emberfs/cmd/internal/control"
+	"github.com/emberfs/emberfs/cmd/internal/setup"
 )
 
 // fixedFlags say what is mounted, how the kernel shows it and how its blocks are named, so a restart cannot change them.
@@ -35,7 +36,8 @@ func restartCommand() *cli.Command {
 		Usage:     "take up a new binary or new settings, while programs go on",
 		ArgsUsage: "MOUNTPOINT",
 		Description: `Programs that use the mount see a short pause, and its process ID stays. What is
-not given, as a flag or a variable, stays as it is. If the binary or the flags
+not given, as a flag or a variable, stays as it is; off takes away a --trace,
+--metrics-address or --shared-cache. If the binary, the flags or the credentials
 are no good, the mount goes on as before.
 
 Examples:
@@ -81,7 +83,7 @@ func readChange(c *cli.Context) (change control.Change, err error) {
 	}
 	s := flagSettings(c, os.Getenv)
 	if c.IsSet("binary") {
-		if change.Binary = get(s, "binary", expandHome); s.err == nil {
+		if change.Binary = get(s, "binary", setup.ExpandHome); s.err == nil {
 			change.Binary, s.err = filepath.Abs(change.Binary)
 		}
 	}
@@ -89,5 +91,5 @@ func readChange(c *cli.Context) (change control.Change, err error) {
 		delete(s.values, name)
 	}
 	change.Settings = s.given()
-	return change, errors.Join(s.err, anchorPaths(change.Settings))
+	return change, errors.Join(s.err, setup.AnchorPaths(change.Settings))
 }

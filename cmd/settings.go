@@ -4,13 +4,12 @@ import (
 	"fmt"
 	"maps"
 	"os"
-	"path/filepath"
 	"strings"
 
 	"github.com/urfave/cli/v2"
-	"golang.org/x/sys/unix"
 
 	"github.com/emberfs/emberfs/cmd/internal/handover"
+	"github.com/emberfs/emberfs/cmd/internal/setup"
 )
 
 // settings holds the text of mount's flags, wherever they were given.
@@ -23,12 +22,12 @@ type settings struct {
 
 type setting = handover.Setting
 
-// A value of higher rank wins. Ranks are handed over.
+// A value of higher rank wins.
 const (
-	fromDefault = iota
-	fromEnvironment
-	fromOption
-	fromFlag
+	fromDefault     = handover.FromDefault
+	fromEnvironment = handover.FromEnvironment
+	fromOption      = handover.FromOption
+	fromFlag        = handover.FromFlag
 )
 
 func gatherSettings(c *cli.Context, getenv func(string) string) (*settings, error) {
@@ -65,7 +64,7 @@ func (s *settings) given() map[string]setting {
 }
 
 // configFrom adds this version's defaults to what a mount was given.
-func configFrom(state *handover.State) (*mountConfig, error) {
+func configFrom(state *handover.State) (*setup.Config, error) {
 	s := &settings{values: map[string]setting{}, kernelOptions: state.KernelOptions, getenv: os.Getenv}
 	flags := mountFlags()
 	for _, name := range flagNames(flags) {
@@ -78,26 +77,6 @@ func configFrom(state *handover.State) (*mountConfig, error) {
 		s.values[name] = value
 	}
 	return readMountConfig(s, state.Source, state.MountPoint)
-}
-
-// anchorPaths makes the paths among the values hold in any working directory.
-func anchorPaths(values map[string]setting) (err error) {
-	for _, name := range []string{"cache-dir", "log-file", "trace"} {
-		v := values[name]
-		if strings.TrimSpace(v.Text) == "" {
-			continue
-		}
-		if v.Text, err = expandHome(v.Text); err == nil && !filepath.IsAbs(v.Text) {
-			var cwd string
-			cwd, err = unix.Getwd()
-			v.Text = cwd + "/" + v.Text // not cleaned, since it may lead through links
-		}
-		if err != nil {
-			return fmt.Errorf("%s: %w", v.Origin, err)
-		}
-		values[name] = v
-	}
-	return nil
 }
 
 // spread lets a flag stand for others, except where they were given as directly.

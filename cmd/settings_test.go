@@ -31,7 +31,7 @@ func TestHedgeHasTwoNames(t *testing.T) {
 				t.Setenv(c.variable, "off")
 			}
 			config, err := configOf(strings.Fields("emberfs mount a b " + c.flags)...)
-			if err != nil || config.backing.NoHedging != c.off {
+			if err != nil || config.Backing.NoHedging != c.off {
 				t.Errorf("got %+v, %v", config, err)
 			}
 		})
@@ -62,7 +62,7 @@ func TestRestartHandsHedgeOverUnderItsOldName(t *testing.T) {
 		if len(state.Settings) != 1 || state.Settings["second-requests"].Text != "off" {
 			t.Errorf("%s gave %+v", flag, state.Settings)
 		}
-		if config, err := configFrom(&state); err != nil || !config.backing.NoHedging {
+		if config, err := configFrom(&state); err != nil || !config.Backing.NoHedging {
 			t.Errorf("%s: the next server got %+v, %v", flag, config, err)
 		}
 	}

@@ -35,8 +35,8 @@ func locateOne(ctx context.Context, path string) (target, error) {
 }
 
 func locate(ctx context.Context, table mounts.Table, path string) (target, error) {
-	if fd, ok := descriptorIn(path); ok {
-		return target{path, path, mounts.Mount{Point: path, Device: descriptorAlias(fd), Owner: os.Geteuid()}}, nil
+	if fd, ok := mounts.DescriptorIn(path); ok {
+		return target{path, path, mounts.Mount{Point: path, Device: mounts.DescriptorAlias(fd), Owner: os.Geteuid()}}, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, resolveWait)
 	defer cancel()

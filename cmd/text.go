@@ -12,13 +12,13 @@ import (
 
 	"github.com/dustin/go-humanize"
 	"golang.org/x/term"
-)
 
-const complaintPrefix = "emberfs: "
+	"github.com/emberfs/emberfs/cmd/internal/lifecycle"
+)
 
 // complain prints an error as one line.
 func complain(w io.Writer, err error) {
-	fmt.Fprintln(w, complaintPrefix+printable(strings.TrimSpace(err.Error())))
+	fmt.Fprintln(w, lifecycle.ComplaintPrefix+printable(strings.TrimSpace(err.Error())))
 }
 
 // printable escapes what a terminal would act on or could not show: control

@@ -41,7 +41,7 @@ func unmount(ctx context.Context, path string, force bool, stderr io.Writer) err
 	if err != nil {
 		return err
 	}
-	if _, ok := descriptorIn(path); ok {
+	if _, ok := mounts.DescriptorIn(path); ok {
 		return fmt.Errorf("%s is not the real mount point; unmount that, or stop emberfs with SIGTERM", path)
 	}
 	m := t.mount

@@ -41,14 +41,3 @@ func runUnpin(c *cli.Context) error {
 	}
 	return failed.err()
 }
-
-func (c controlled) Unpin(ctx context.Context, paths []string) ([]control.Result, error) {
-	released, failures, err := c.Service.Unpin(ctx, paths)
-	results := make([]control.Result, len(paths))
-	for i := range results {
-		if results[i].Released = released[i]; failures[i] != nil {
-			results[i].Failure = failures[i].Error()
-		}
-	}
-	return results, err
-}

@@ -107,6 +107,12 @@ func TestSoakWithKillsAndRestarts(t *testing.T) {
 	random, replaced := rand.New(rand.NewPCG(1, 1)), int64(0)
 	for end := time.Now().Add(*soakFor); (time.Now().Before(end) || replaced < 6) && !t.Failed(); replaced++ {
 		time.Sleep(time.Duration(random.IntN(600)) * time.Millisecond)
+		// Signals that end nothing must not disturb anything either.
+		pid := m.stats().Process.PID
+		for _, signal := range []syscall.Signal{syscall.SIGSTOP, syscall.SIGPIPE, syscall.SIGCONT} {
+			r.must(syscall.Kill(pid, signal))
+			time.Sleep(time.Duration(random.IntN(30)) * time.Millisecond)
+		}
 		if replaced%3 == 2 {
 			m.handOver(fmt.Sprintf("--ram-size=%dM", 4<<random.IntN(4)), fmt.Sprintf("--flash-size=%dM", 16<<random.IntN(3)))
 		} else {

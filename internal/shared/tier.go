@@ -69,6 +69,14 @@ type Tier struct {
 	hits, misses, readBytes, writtenBytes, leaseWaits, droppedWrites, errors atomic.Int64
 }
 
+// CheckURL returns the error that Open would, and connects to nothing.
+func CheckURL(url, password string) error {
+	if _, err := parseURL(url, password); err != nil {
+		return fmt.Errorf("the shared cache's URL %w", err)
+	}
+	return nil
+}
+
 // Open returns a Tier at once and connects in the background. It fails only on a bad URL.
 func Open(o Options) (*Tier, error) {
 	target, err := parseURL(o.URL, o.Password)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/emberfs/emberfs/backing/internal/contract"
 	"github.com/emberfs/emberfs/backing/internal/guard"
+	"github.com/emberfs/emberfs/internal/origin"
 )
 
 // s3Anchor says no more than that the source has been found before.
@@ -107,7 +108,7 @@ func (s *Source) checkPaging(ctx context.Context) error {
 // that are far more likely to be a mistake when they come first.
 func misconfiguration(err error, failures int32) error {
 	if e, ok := errors.AsType[*credentialsError](err); ok && !e.unreachable {
-		return contract.Failf(syscall.EACCES, "%v; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, choose a --profile, or use --anonymous for a public bucket", e)
+		return origin.NoCredentials{Err: contract.Failf(syscall.EACCES, "%v; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, choose a --profile, or use --anonymous for a public bucket", e)}
 	}
 	if refusalIn(err).expired() && failures >= 3 {
 		return contract.Failf(syscall.EACCES, "the AWS credentials have expired: renew them, for example with aws sso login (%s)", refusalIn(err).words())

@@ -21,6 +21,7 @@ import (
 
 	"github.com/emberfs/emberfs/backing/internal/contract"
 	"github.com/emberfs/emberfs/backing/internal/guard"
+	"github.com/emberfs/emberfs/internal/origin"
 )
 
 // S3 refuses a signature that is 15 minutes off, and some stores one that is 5.
@@ -34,7 +35,8 @@ type client struct {
 	bucket        string
 	endpoint      string // "" for AWS
 	requesterPays bool
-	regionUnknown bool // of a bucket on AWS, so requests begin at defaultRegion
+	regionUnknown bool  // of a bucket on AWS, so requests begin at defaultRegion
+	configErr     error // why there is no AWS configuration
 	rules         awss3.EndpointParameters
 	keys          *keyring // nil when anonymous
 	signer        signer
@@ -73,45 +75,66 @@ func newClient(ctx context.Context, bucket string, o Options) (*client, error) {
 	if o.Anonymous && o.RequesterPays {
 		return nil, contract.Failf(syscall.EINVAL, "an anonymous requester cannot pay: drop --anonymous or --requester-pays")
 	}
-	cfg, err := loadAWSConfig(ctx, o)
-	if err != nil {
-		return nil, err
-	}
-	c := &client{bucket: bucket, requesterPays: o.RequesterPays, clock: o.Clock, transport: newTransport(cfg, o.Budget)}
-	configured := awss3.NewFromConfig(cfg).Options()
-	// Directory buckets take plain Signature Version 4 as well as sessions.
-	c.rules = awss3.EndpointParameters{Bucket: &bucket, DisableS3ExpressSessionAuth: aws.Bool(true)}
-	if endpoint := cmp.Or(strings.TrimSpace(o.Endpoint), aws.ToString(configured.BaseEndpoint)); endpoint != "" {
-		if c.endpoint, err = parseEndpoint(endpoint); err != nil {
-			return nil, err
-		}
-		c.rules.Endpoint = &c.endpoint
+	c := &client{bucket: bucket, requesterPays: o.RequesterPays, clock: o.Clock}
+	var where origin.Bucket
+	if o.Origin != nil {
+		where = *o.Origin
 	} else {
-		c.rules.UseFIPS = aws.Bool(configured.EndpointOptions.UseFIPSEndpoint == aws.FIPSEndpointStateEnabled)
-		c.rules.UseDualStack = aws.Bool(configured.EndpointOptions.UseDualStackEndpoint == aws.DualStackEndpointStateEnabled)
-	}
-	inPath, err := pathStyle(o.Addressing, c.endpoint)
-	if err != nil {
-		return nil, err
-	}
-	c.rules.ForcePathStyle, c.virtual = &inPath, !inPath && strings.TrimSpace(o.Addressing) != ""
-
-	region := findRegion(ctx, cfg, c.endpoint)
-	c.regionUnknown = region == "" && c.endpoint == ""
-	if c.regionUnknown && isDirectoryBucket(bucket) {
-		return nil, errNeedsRegion(bucket)
-	}
-	o.Region = cmp.Or(region, defaultRegion)
-	if cfg.Region == "" { // the services that give out credentials need one too
-		cfg, err = loadAWSConfig(ctx, o)
+		var err error
+		where, err = findOrigin(ctx, o)
 		if err != nil {
 			return nil, err
 		}
 	}
+	c.endpoint, c.regionUnknown = where.Endpoint, where.Region == "" && where.Endpoint == ""
+	if c.regionUnknown && isDirectoryBucket(bucket) {
+		return nil, errNeedsRegion(bucket)
+	}
+	o.Region = cmp.Or(where.Region, defaultRegion)
+
+	// The services that give out credentials need the region too, so this comes after it is known.
+	cfg, err := loadAWSConfig(ctx, o)
+	if err != nil && o.Origin == nil {
+		return nil, err
+	}
+	c.configErr, c.transport = err, newTransport(cfg, o.Budget)
 	if !o.Anonymous {
-		c.keys = newKeyring(cfg, o)
+		c.keys = newKeyring(cfg, o, where.OwnKeys)
+	}
+
+	inPath, err := pathStyle(o.Addressing, c.endpoint)
+	if err != nil {
+		return nil, err
+	}
+	c.virtual = !inPath && strings.TrimSpace(o.Addressing) != ""
+	c.rules = awss3.EndpointParameters{
+		Bucket: &bucket, ForcePathStyle: &inPath, UseFIPS: &where.FIPS, UseDualStack: &where.DualStack,
+		DisableS3ExpressSessionAuth: aws.Bool(true), // directory buckets take plain Signature Version 4 as well
+	}
+	if c.endpoint != "" {
+		c.rules.Endpoint = &c.endpoint
 	}
 	return c, c.moveTo(ctx, o.Region)
+}
+
+// findOrigin reads where the bucket is from the options and the AWS configuration. The region may stay unknown.
+func findOrigin(ctx context.Context, o Options) (where origin.Bucket, err error) {
+	cfg, err := loadAWSConfig(ctx, o)
+	if err != nil {
+		return where, err
+	}
+	configured := awss3.NewFromConfig(cfg).Options()
+	if endpoint := cmp.Or(strings.TrimSpace(o.Endpoint), aws.ToString(configured.BaseEndpoint)); endpoint != "" {
+		where.Endpoint, err = parseEndpoint(endpoint)
+		if err != nil {
+			return where, err
+		}
+	} else {
+		where.FIPS = configured.EndpointOptions.UseFIPSEndpoint == aws.FIPSEndpointStateEnabled
+		where.DualStack = configured.EndpointOptions.UseDualStackEndpoint == aws.DualStackEndpointStateEnabled
+	}
+	where.Region = findRegion(ctx, cfg, where.Endpoint)
+	return where, nil
 }
 
 // moveTo sends later requests to a region.

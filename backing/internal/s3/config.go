@@ -94,10 +94,10 @@ func loadAWSConfig(ctx context.Context, o Options) (aws.Config, error) {
 	}
 	cfg, err := guard.Within(ctx, o.Clock, o.Timeout, func() (aws.Config, error) { return config.LoadDefaultConfig(ctx, options...) })
 	if missing, ok := errors.AsType[config.SharedConfigProfileNotExistError](err); ok {
-		return cfg, contract.Failf(syscall.EINVAL, "there is no AWS profile %q: check --profile and AWS_PROFILE against ~/.aws/config", missing.Profile)
+		return aws.Config{}, contract.Failf(syscall.EINVAL, "there is no AWS profile %q: check --profile and AWS_PROFILE against ~/.aws/config", missing.Profile)
 	}
 	if err != nil && ctx.Err() == nil {
-		return cfg, contract.Failf(syscall.EINVAL, "cannot load the AWS configuration (%s): check ~/.aws and the AWS_* variables", oneLine(err))
+		return aws.Config{}, contract.Failf(syscall.EINVAL, "cannot load the AWS configuration (%s): check ~/.aws and the AWS_* variables", oneLine(err))
 	}
 	return cfg, err
 }

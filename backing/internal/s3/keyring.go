@@ -62,8 +62,15 @@ type credentialsError struct {
 
 func (e *credentialsError) Error() string { return "no AWS credentials: " + e.reason }
 
-func newKeyring(cfg aws.Config, o Options) *keyring {
-	return &keyring{options: o, first: cfg.Credentials, ownKeys: !isMachineRole(cfg.Credentials)}
+// newKeyring takes an empty cfg if there is none to be had yet.
+func newKeyring(cfg aws.Config, o Options, hadOwnKeys bool) *keyring {
+	return &keyring{options: o, first: cfg.Credentials, ownKeys: hadOwnKeys || cfg.Credentials != nil && !isMachineRole(cfg.Credentials)}
+}
+
+func (k *keyring) hasOwn() bool {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.ownKeys
 }
 
 // get returns the keys to sign with. It waits for a renewal only if there are none that are likely to work.

@@ -11,12 +11,14 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/jonboulle/clockwork"
 
 	"github.com/emberfs/emberfs/backing/internal/contract"
 	"github.com/emberfs/emberfs/backing/internal/guard"
 	"github.com/emberfs/emberfs/internal/budget"
 	"github.com/emberfs/emberfs/internal/congestion"
+	"github.com/emberfs/emberfs/internal/origin"
 )
 
 // A Source serves the keys under a prefix as a tree.
@@ -48,6 +50,7 @@ type Options struct {
 
 	Endpoint, Region, Profile, Addressing string
 	Anonymous, RequesterPays              bool
+	Origin                                *origin.Bucket
 }
 
 // Open prepares the source at what follows "s3://". It sends no request to the store.
@@ -89,6 +92,18 @@ func (s *Source) Health() contract.Health { return s.guard.Health() }
 
 // Link implements congestion.Reporter.
 func (s *Source) Link() congestion.Link { return s.guard.Link() }
+
+// Origin implements origin.Source.
+func (s *Source) Origin() origin.Bucket {
+	c := s.client
+	return origin.Bucket{
+		Endpoint: c.endpoint, Region: c.route.Load().region, FIPS: aws.ToBool(c.rules.UseFIPS), DualStack: aws.ToBool(c.rules.UseDualStack),
+		OwnKeys: c.keys != nil && c.keys.hasOwn(),
+	}
+}
+
+// ConfigError implements origin.Source.
+func (s *Source) ConfigError() error { return s.client.configErr }
 
 func (s *Source) Close() error {
 	s.guard.Close()

@@ -67,12 +67,9 @@ func (s *State) seal(descriptors []int) (*os.File, error) {
 	return file, nil
 }
 
-// programPath names the Program for a process that has it at one of descriptors.
+// programPath names the Program for a process that has it at one of descriptors. It
+// never looks at the installed path, which may lie in the very mount that waits for a server.
 func (s *State) programPath(descriptors []int) string {
-	held, _ := s.files[Program].Stat()
-	if installed, err := os.Stat(s.Installed); err == nil && os.SameFile(installed, held) {
-		return s.Installed
-	}
 	return "/proc/self/fd/" + strconv.Itoa(descriptors[slices.Index(s.roles(), Program)])
 }
 
@@ -99,7 +96,13 @@ func (s *State) Start(cmd *exec.Cmd) error {
 func (s *State) Exec() error {
 	var descriptors []int
 	for _, r := range s.roles() {
-		descriptors = append(descriptors, int(s.files[r].Fd()))
+		// Each role gets a descriptor of its own to close, even if two have one file.
+		fd, err := unix.FcntlInt(s.files[r].Fd(), unix.F_DUPFD_CLOEXEC, 3)
+		if err != nil {
+			return err
+		}
+		defer unix.Close(fd)
+		descriptors = append(descriptors, fd)
 	}
 	sealed, err := s.seal(descriptors)
 	if err != nil {
@@ -113,7 +116,7 @@ func (s *State) Exec() error {
 		if _, err := unix.FcntlInt(uintptr(fd), unix.F_SETFD, 0); err != nil {
 			return err
 		}
-		defer syscall.CloseOnExec(fd)
+		defer syscall.CloseOnExec(fd) // before helpers may start again
 	}
 	return syscall.Exec(path, s.Args, append(os.Environ(), fmt.Sprint(variable, "=", sealed.Fd())))
 }

@@ -15,6 +15,8 @@ import (
 	"maps"
 	"os"
 	"slices"
+
+	"github.com/emberfs/emberfs/internal/origin"
 )
 
 // Format is the version of State and Report.
@@ -44,6 +46,14 @@ type Setting struct {
 	Rank   int    // a higher one wins
 }
 
+// The ranks of a Setting.
+const (
+	FromDefault = iota
+	FromEnvironment
+	FromOption
+	FromFlag
+)
+
 // A Setup is what a restart can change.
 type Setup struct {
 	Installed string             // the path at which a restart looks for the binary
@@ -57,14 +67,16 @@ type State struct {
 	KernelOptions      []string
 	Setup
 	StopOnHangup bool
-	Borrowed     bool   // someone else made the mount, and removes it
-	DeviceNumber string // "major:minor", once known
-	Anchor       string // where the source was found
+	Borrowed     bool           // someone else made the mount, and removes it
+	DeviceNumber string         // "major:minor", once known
+	Anchor       string         // where the source was found
+	Origin       *origin.Bucket // nil for a directory
 
-	Earlier *Setup // to go back to if Setup fails
-	Failure string // why it had to
-	Trial   bool   // only find out whether the mount could be taken over
-	StandIn bool   // a server that cannot finish dying still has the cache
+	Earlier   *Setup // to go back to if Setup fails
+	Failure   string // why it had to
+	Trial     bool   // only find out whether the mount could be taken over
+	StandIn   bool   // a server that cannot finish dying still has the cache
+	UndeadPID int    // of that server, if known
 
 	SupervisorPID     int
 	Restarts, Crashes int64

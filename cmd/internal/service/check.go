@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/internal/origin"
 )
 
 const (
@@ -20,6 +21,10 @@ const (
 func (s *Service) checkSource(ctx context.Context) error {
 	if s.opts.Memory == nil {
 		err := s.tree.Check(ctx)
+		if _, keyless := errors.AsType[origin.NoCredentials](err); keyless && len(s.Pins()) > 0 {
+			s.opts.Log.Warn("only what is cached can be read until there are credentials", "error", err)
+			return nil
+		}
 		if s.opts.AllowUnreachable && errors.Is(err, backing.ErrUnavailable) {
 			s.opts.Log.Warn("the source cannot be reached yet; its files will appear when it can", "error", err)
 			s.closers = append(s.closers, s.checkOnceReachable())

@@ -2,15 +2,23 @@ package service
 
 import (
 	"context"
+	"errors"
 	"os"
+	"time"
 
+	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/flash"
 	"github.com/emberfs/emberfs/fusefs"
 	"github.com/emberfs/emberfs/internal/shared"
 )
 
+// trialWait is how long a trial waits for the source to refuse it.
+const trialWait = 5 * time.Second
+
 // Rehearse returns what would keep Start from taking over a mount, as far as
-// that can be told while another service still has it and its cache.
-func Rehearse(o Options) error {
+// that can be told while another service still has it and its cache. With
+// askSource, a source that refuses us counts too, but not one that is away.
+func Rehearse(ctx context.Context, o Options, askSource bool) error {
 	if err := fusefs.CheckMemory(o.Memory); err != nil {
 		return err
 	}
@@ -22,14 +30,35 @@ func Rehearse(o Options) error {
 			return err
 		}
 	}
+	if !askSource {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, trialWait)
+	defer cancel()
+	if _, err := o.Source.Check(ctx, o.Anchor); ctx.Err() == nil && !errors.Is(err, backing.ErrUnavailable) {
+		return err
+	}
+	return nil
+}
+
+// CheckShared returns what would keep Start from opening the shared tier, such as a certificate that is away.
+func CheckShared(o Options) error {
 	if o.SharedCache == "" {
 		return nil
 	}
-	tier, err := shared.Open(shared.Options{URL: o.SharedCache, Password: o.SharedPassword, Log: o.Log})
+	return shared.CheckURL(o.SharedCache, o.SharedPassword)
+}
+
+// CheckFlash opens the flash tier, and closes it again.
+func CheckFlash(o Options) error {
+	if o.FlashSize == 0 {
+		return nil
+	}
+	store, err := flash.Open(o.flashOptions())
 	if err != nil {
 		return err
 	}
-	return tier.Close()
+	return store.Close()
 }
 
 // Files returns what the next service needs for its Options.

@@ -168,13 +168,11 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 		MayPrefetch: s.prefetcher.MayList, Missed: s.prefetcher.Missed, Changed: s.pins.changed, Anchor: o.Anchor,
 	})
 	s.closers = append(s.closers, func() error { s.tree.Close(); return nil })
+	usedBefore := s.tree.Anchor() != ""
 	if err := s.checkSource(ctx); err != nil {
 		return nil, err
 	}
-	name := o.Source.Traits().ID
-	if s.shared != nil && o.SharedName != "" {
-		name = "name:" + o.SharedName
-	}
+	name := s.blockName(usedBefore)
 	scheduler := blocks.NewScheduler(o.MaxBandwidth, clockwork.NewRealClock())
 	s.cache, err = blockcache.New(blockcache.Options{
 		Source: o.Source, Name: name, Flash: s.flash, Shared: s.shared, BlockSize: int(o.BlockSize),

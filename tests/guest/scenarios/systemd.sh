@@ -23,9 +23,19 @@ same "$(figure ram.capacity_bytes) $(figure process.restarts)" "$((24 << 20)) 2"
 same "$(systemctl show -P MainPID emberfs@test)" "$main"
 
 systemctl kill --signal KILL emberfs@test
-restarted() { [ "$(systemctl show -P NRestarts emberfs@test)" = 1 ] && systemctl -q is-active emberfs@test; }
-eventually restarted
+restarted() { [ "$(systemctl show -P NRestarts emberfs@test)" = "$1" ] && systemctl -q is-active emberfs@test; }
+eventually restarted 1
 cmp mnt/file src/file
+
+# An aborted connection is a failure, so systemd mounts again.
+exec 3<mnt/file
+fails umount --force --internal-only mnt
+eventually restarted 2
+exec 3<&-
+cmp mnt/file src/file
+
+# Loading a large cache may take any time.
+same "$(systemctl show -P TimeoutStartUSec emberfs@test)" infinity
 
 systemctl stop emberfs@test
 fails findmnt mnt

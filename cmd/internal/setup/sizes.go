@@ -1,4 +1,4 @@
-package cmd
+package setup
 
 import (
 	"context"
@@ -22,10 +22,10 @@ const (
 	flashSizeStep = 32 * units.MiB
 )
 
-// settleCache decides the cache's directory and its size on flash. The source is open.
-func (c *mountConfig) settleCache(ctx context.Context, l layout) (err error) {
-	o := &c.service
-	if c.flashSize != nil && *c.flashSize == (units.Amount{}) {
+// SettleCache decides the cache's directory and its size on flash. The source is open.
+func (c *Config) SettleCache(ctx context.Context, l Layout) (err error) {
+	o := &c.Service
+	if c.FlashSize != nil && *c.FlashSize == (units.Amount{}) {
 		o.CacheDir = ""
 		return nil
 	}
@@ -35,14 +35,14 @@ func (c *mountConfig) settleCache(ctx context.Context, l layout) (err error) {
 		}
 		c.choseCacheDir = true
 	}
-	if o.CacheDir, err = c.resolve(ctx, o.CacheDir); err != nil {
+	if o.CacheDir, err = c.Resolve(ctx, o.CacheDir); err != nil {
 		return err
 	}
 	if err := l.checkCacheDir(o.CacheDir); err != nil {
 		return err
 	}
-	dir, asked, log := o.CacheDir, c.flashSize, o.Log
-	o.FlashSize, err = patiently(ctx, c.backing.Timeout, "the cache directory "+dir, func() (int64, error) {
+	dir, asked, log := o.CacheDir, c.FlashSize, o.Log
+	o.FlashSize, err = patiently(ctx, c.Backing.Timeout, "the cache directory "+dir, func() (int64, error) {
 		var disk unix.Statfs_t
 		if err := unix.Statfs(nearestExisting(dir), &disk); err != nil {
 			return 0, fmt.Errorf("cannot use the cache directory %s: %w; give another --cache-dir", dir, err)
@@ -60,6 +60,12 @@ func (c *mountConfig) settleCache(ctx context.Context, l layout) (err error) {
 		}
 		return size, nil
 	})
+	return err
+}
+
+// SettleRAM decides the size of the RAM tier.
+func (c *Config) SettleRAM() (err error) {
+	c.Service.RAMSize, err = ramSize(c.RAMSize, machineMemory())
 	return err
 }
 

@@ -1,4 +1,4 @@
-package cmd
+package setup
 
 import (
 	"context"
@@ -18,49 +18,52 @@ import (
 
 var urlPattern = regexp.MustCompile(`^\s*[a-zA-Z][a-zA-Z0-9+.-]*://`)
 
-// A layout is where a mount's source and mount point are, for telling what
+// IsURL tells a bucket from a directory.
+func IsURL(source string) bool { return urlPattern.MatchString(source) }
+
+// A Layout is where a mount's source and mount point are, for telling what
 // else may not be there.
-type layout struct {
+type Layout struct {
 	table      mounts.Table
 	mountPoint string
 	sourceDir  string // "" for a bucket
 }
 
-// settlePaths resolves the paths of the source and mount point, and clears
+// SettlePaths resolves the paths of the source and mount point, and clears
 // a dead mount from the latter. It keeps off a mount that waits for a server.
-func (c *mountConfig) settlePaths(ctx context.Context, state *handover.State) (l layout, err error) {
+func (c *Config) SettlePaths(ctx context.Context, state *handover.State) (l Layout, err error) {
 	if l.mountPoint = state.MountPoint; state.Mounted() || state.Borrowed {
 		l.table, err = mounts.Read()
-	} else if l.mountPoint, err = c.resolve(ctx, l.mountPoint); err == nil {
+	} else if l.mountPoint, err = c.Resolve(ctx, l.mountPoint); err == nil {
 		l.table, err = vacate(ctx, l.mountPoint) // this comes first, since a dead mount may cover the source
 	}
 	if err != nil {
 		return l, err
 	}
 	if state.Mounted() { // all is resolved and checked
-		if !urlPattern.MatchString(c.source) {
-			l.sourceDir = c.source
+		if !IsURL(c.Source) {
+			l.sourceDir = c.Source
 		}
-		c.backing.Covered, c.service.SourceName = state.File(handover.Covered) != nil, c.source
+		c.Backing.Covered, c.Service.SourceName = state.File(handover.Covered) != nil, c.Source
 		return l, nil
 	}
-	if !urlPattern.MatchString(c.source) {
-		if l.sourceDir, err = c.resolve(ctx, c.source); err != nil {
+	if !IsURL(c.Source) {
+		if l.sourceDir, err = c.resolveSource(ctx); err != nil {
 			return l, err
 		}
-		c.source = l.sourceDir
-		c.backing.Covered = l.table.Same(l.sourceDir, l.mountPoint)
+		c.Source = l.sourceDir
+		c.Backing.Covered = l.table.Same(l.sourceDir, l.mountPoint)
 	}
-	c.service.MountPoint, c.service.SourceName = l.mountPoint, c.source
+	c.Service.MountPoint, c.Service.SourceName = l.mountPoint, c.Source
 	return l, l.checkMountPoint()
 }
 
-// resolve gives up on links after the timeout, and does not fail: what is
+// Resolve gives up on links after the timeout, and does not fail: what is
 // cached of a hung source can still be served.
-func (c *mountConfig) resolve(ctx context.Context, path string) (string, error) {
-	limited, cancel := context.WithTimeout(ctx, c.backing.Timeout)
+func (c *Config) Resolve(ctx context.Context, path string) (string, error) {
+	limited, cancel := context.WithTimeout(ctx, c.Backing.Timeout)
 	defer cancel()
-	path, err := expandHome(path)
+	path, err := ExpandHome(path)
 	if err == nil {
 		path, err = mounts.Resolve(limited, path)
 	}
@@ -90,7 +93,13 @@ func vacate(ctx context.Context, point string) (mounts.Table, error) {
 	}
 }
 
-func (l layout) checkMountPoint() error {
+// MountPoint is absolute, and has no links.
+func (l Layout) MountPoint() string { return l.mountPoint }
+
+// IsInMount reports whether the mount hides a resolved path.
+func (l Layout) IsInMount(path string) bool { return l.table.Contains(l.mountPoint, path) }
+
+func (l Layout) checkMountPoint() error {
 	switch {
 	case l.mountPoint == "/":
 		return errors.New("a mount at / would hide the whole system; choose an empty directory as the mount point")
@@ -110,7 +119,7 @@ func (l layout) checkMountPoint() error {
 }
 
 // checkOutput refuses a path to write to that is in the source or the mount.
-func (l layout) checkOutput(what, path, flag string) error {
+func (l Layout) checkOutput(what, path, flag string) error {
 	switch {
 	case l.sourceDir != "" && l.table.Contains(l.sourceDir, path):
 		return fmt.Errorf("the %s %s is inside the source %s, which emberfs never writes to; give a %s outside it", what, path, l.sourceDir, flag)
@@ -120,7 +129,7 @@ func (l layout) checkOutput(what, path, flag string) error {
 	return nil
 }
 
-func (l layout) checkCacheDir(dir string) error {
+func (l Layout) checkCacheDir(dir string) error {
 	switch err := l.checkOutput("cache directory", dir, "--cache-dir"); {
 	case err != nil:
 		return err
@@ -132,9 +141,20 @@ func (l layout) checkCacheDir(dir string) error {
 	return nil
 }
 
-// makeMountPoint creates what is missing of the mount point, and returns a
+// MakeMountPoint creates what is missing of the mount point, and returns a
 // function that removes that again.
-func (l layout) makeMountPoint() (undo func(), err error) {
+func (c *Config) MakeMountPoint(ctx context.Context, l Layout) (undo func(), err error) {
+	return patiently(ctx, c.Backing.Timeout, "the mount point "+l.mountPoint, l.makeMountPoint)
+}
+
+// HoldSource opens a source directory that the mount is about to cover.
+func (c *Config) HoldSource(ctx context.Context) (*os.File, error) {
+	return patiently(ctx, c.Backing.Timeout, "the source "+c.Source, func() (*os.File, error) {
+		return os.OpenFile(c.Source, unix.O_PATH|unix.O_DIRECTORY, 0)
+	})
+}
+
+func (l Layout) makeMountPoint() (undo func(), err error) {
 	point := l.mountPoint
 	existing := nearestExisting(point)
 	undo = func() {
@@ -156,7 +176,7 @@ func (l layout) makeMountPoint() (undo func(), err error) {
 		return nil, fmt.Errorf("the mount point %s is on a dead mount; clear that with 'umount --lazy' or 'fusermount3 -uz'", point)
 	case err != nil:
 		undo()
-		return nil, fmt.Errorf("cannot create the mount point %s: %w; choose one in a directory that you may write to", point, cause(err))
+		return nil, fmt.Errorf("cannot create the mount point %s: %w; choose one in a directory that you may write to", point, Cause(err))
 	case !info.IsDir():
 		return nil, fmt.Errorf("the mount point %s is not a directory; choose a directory, or a new name", point)
 	case os.Geteuid() != 0 && errors.Is(unix.Access(point, unix.W_OK), unix.EACCES):
@@ -165,8 +185,8 @@ func (l layout) makeMountPoint() (undo func(), err error) {
 	return undo, nil
 }
 
-// cause drops the operation and path from an error of package os.
-func cause(err error) error {
+// Cause drops the operation and path from an error of package os.
+func Cause(err error) error {
 	if failed, ok := errors.AsType[*fs.PathError](err); ok {
 		return failed.Err
 	}

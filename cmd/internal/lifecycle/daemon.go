@@ -1,4 +1,4 @@
-package cmd
+package lifecycle
 
 import (
 	"context"
@@ -13,16 +13,19 @@ import (
 	"github.com/emberfs/emberfs/cmd/internal/handover"
 )
 
-// Go cannot fork, so --daemon hands the mount to a child in a session of its
-// own. That writes one of two prefixes and a line to a pipe.
+// Go cannot fork, so --daemon hands the mount to a child.
+// That writes one of two prefixes and a line to a pipe.
 const (
 	statusReady  = "ready "
 	statusFailed = "failed "
 )
 
+// ErrInterrupted is returned for a daemon that was called off by a signal.
+var ErrInterrupted = errors.New("interrupted; nothing is mounted")
+
 // startDaemon returns once the child has mounted, or with its error.
-func startDaemon(ctx context.Context, state *handover.State, stdout io.Writer) error {
-	child := &exec.Cmd{SysProcAttr: &syscall.SysProcAttr{Setsid: true}} // with /dev/null for its standard streams
+func startDaemon(ctx context.Context, state *handover.State, announce func(line string)) error {
+	child := &exec.Cmd{} // with /dev/null for its standard streams
 	status, childEnd, err := os.Pipe()
 	if err == nil {
 		defer status.Close()
@@ -37,7 +40,7 @@ func startDaemon(ctx context.Context, state *handover.State, stdout io.Writer) e
 	callOff := context.AfterFunc(ctx, func() { _ = child.Process.Signal(syscall.SIGTERM) })
 	text, _ := io.ReadAll(status) // no text is reported below
 	if line, ok := strings.CutPrefix(string(text), statusReady); ok && callOff() {
-		fmt.Fprintln(stdout, line)
+		announce(line)
 		return nil
 	}
 	_ = child.Wait() // so that all is released when we return
@@ -45,7 +48,7 @@ func startDaemon(ctx context.Context, state *handover.State, stdout io.Writer) e
 		return errors.New(line)
 	}
 	if ctx.Err() != nil {
-		return exitError{errors.New("interrupted; nothing is mounted"), statusInterrupted}
+		return ErrInterrupted
 	}
 	return fmt.Errorf("the daemon ended before it was ready (%v); mount without --daemon to see why", child.ProcessState)
 }
@@ -54,4 +57,12 @@ func startDaemon(ctx context.Context, state *handover.State, stdout io.Writer) e
 func tellParent(parent *os.File, status, line string) {
 	fmt.Fprint(parent, status, line)
 	parent.Close()
+}
+
+// detach makes a daemon of this process, once it has mounted. It must not leave its
+// process group earlier: autofs lets only the automounter's group touch a mount
+// point that is being mounted, and would make us wait for ourselves.
+func detach() {
+	_, _ = syscall.Setsid() // it fails if that has been done
+	_ = os.Chdir("/")       // or the directory that it started in could not be unmounted
 }

@@ -1,4 +1,4 @@
-package cmd
+package setup
 
 import (
 	"errors"
@@ -23,8 +23,8 @@ func homeDir() string {
 	return ""
 }
 
-// expandHome does for "--flag=~/dir" and for variables what the shell does for arguments.
-func expandHome(path string) (string, error) {
+// ExpandHome does for "--flag=~/dir" and for variables what the shell does for arguments.
+func ExpandHome(path string) (string, error) {
 	if path != "~" && !strings.HasPrefix(path, "~/") {
 		return path, nil
 	}

@@ -1,4 +1,4 @@
-package cmd
+package setup
 
 import (
 	"context"
@@ -20,25 +20,25 @@ import (
 // savingWait is how long a mount waits for the cache of one that has just been unmounted.
 const savingWait = 4 * time.Second
 
-// startService starts again in another directory if a mount that began at the
+// StartService starts again in another directory if a mount that began at the
 // same moment has taken the one that was chosen.
-func (c *mountConfig) startService(ctx context.Context, l layout) (*service.Service, error) {
+func (c *Config) StartService(ctx context.Context, l Layout) (*service.Service, error) {
 	for {
-		running, err := service.Start(ctx, c.service)
-		if err == nil || !c.choseCacheDir || ctx.Err() != nil || !inUse(c.service.CacheDir) {
+		running, err := service.Start(ctx, c.Service)
+		if err == nil || !c.choseCacheDir || ctx.Err() != nil || !inUse(c.Service.CacheDir) {
 			return running, err
 		}
-		c.service.CacheDir = ""
-		if err := c.settleCache(ctx, l); err != nil {
+		c.Service.CacheDir = ""
+		if err := c.SettleCache(ctx, l); err != nil {
 			return nil, err
 		}
 	}
 }
 
 // chooseCacheDir stands in for --cache-dir.
-func (c *mountConfig) chooseCacheDir(ctx context.Context) (string, error) {
-	o := c.service
-	return patiently(ctx, c.backing.Timeout+savingWait, "the home directory", func() (string, error) {
+func (c *Config) chooseCacheDir(ctx context.Context) (string, error) {
+	o := c.Service
+	return patiently(ctx, c.Backing.Timeout+savingWait, "the home directory", func() (string, error) {
 		usual, err := defaultCacheDir(o.Source.Traits().ID)
 		if err != nil {
 			return "", err

@@ -1,4 +1,4 @@
-package cmd
+package mounts
 
 import (
 	"fmt"
@@ -12,8 +12,8 @@ import (
 // descriptorPattern matches a mount point that stands for a mount that someone else has made.
 var descriptorPattern = regexp.MustCompile(`^(?:/dev|/proc/self)/fd/(\d{1,9})$`)
 
-// descriptorIn returns N for /dev/fd/N.
-func descriptorIn(point string) (fd int, ok bool) {
+// DescriptorIn returns N for /dev/fd/N.
+func DescriptorIn(point string) (fd int, ok bool) {
 	match := descriptorPattern.FindStringSubmatch(point)
 	if match == nil {
 		return 0, false
@@ -22,11 +22,11 @@ func descriptorIn(point string) (fd int, ok bool) {
 	return fd, true
 }
 
-// descriptorAlias stands for the device's number in the commands, where the mount itself may be out of sight.
-func descriptorAlias(fd int) string { return fmt.Sprint("fd-", fd) }
+// DescriptorAlias stands for the device's number in the commands, where the mount itself may be out of sight.
+func DescriptorAlias(fd int) string { return fmt.Sprint("fd-", fd) }
 
-// borrowDevice takes over an open /dev/fuse that a helper has mounted.
-func borrowDevice(fd int) (*os.File, error) {
+// Borrow takes over an open /dev/fuse that a helper has mounted.
+func Borrow(fd int) (*os.File, error) {
 	const fuseMajor, fuseMinor = 10, 229
 	var st unix.Stat_t
 	if unix.Fstat(fd, &st) != nil || st.Mode&unix.S_IFMT != unix.S_IFCHR || st.Rdev != unix.Mkdev(fuseMajor, fuseMinor) {

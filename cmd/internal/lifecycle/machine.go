@@ -1,0 +1,141 @@
+package lifecycle
+
+import "fmt"
+
+// A lifeState is where a mount is in its life.
+type lifeState string
+
+const (
+	mounting    lifeState = "mounting"     // the first server starts; no program depends on it yet
+	serving     lifeState = "serving"      // a server answers the kernel
+	standingIn  lifeState = "standing in"  // the same, but without a part that was away when it started
+	handingOver lifeState = "handing over" // the server becomes the next by exec, and can still go back
+	takingOver  lifeState = "taking over"  // a later server starts with whatever it can get, since programs wait
+	stopping    lifeState = "stopping"     // the mount is being removed, and the cache saved
+	ended       lifeState = "ended"
+)
+
+// An event is how an action turned out.
+type event string
+
+const (
+	ready       event = "ready"        // a server has started
+	partlyReady event = "partly ready" // it has, but a part is missing; a supervisor hears this as ready
+	failed      event = "failed"       // a server has given up, and said why
+	died        event = "died"         // a server was killed, has crashed, or is stuck in dying
+	exhausted   event = "exhausted"    // too many servers in a row were of no use
+	restart     event = "restart"      // the next server has passed its trial, or a part is back
+	stop        event = "stop"         // by a signal or a command, or by the supervisor's end
+	unmounted   event = "unmounted"    // the kernel's connection has ended, and the mount is gone
+	aborted     event = "aborted"      // the connection has ended, but the mount is still there
+	finished    event = "finished"     // a server has ended as it should
+)
+
+// An action is a step that one process takes. It lasts until the next event.
+type action string
+
+const (
+	exit  action = "exit"  // with the error that the process has met, if any
+	never action = "never" // the process cannot meet this event in this state
+
+	// Of a server.
+	start    action = "start"     // acquire the parts, and mount or take the mount over
+	serve    action = "serve"     // announce it, and answer until something happens
+	handOver action = "hand over" // save the cache, and become the next server
+	fallBack action = "fall back" // become the server before the restart again
+	unmount  action = "unmount"   // remove the mount, and save the cache
+	save     action = "save"      // only save the cache
+	quit     action = "quit"      // leave the mount to the supervisor, or without one remove it; then exit
+
+	// Of a supervisor.
+	spawn    action = "spawn"     // start a server and watch it
+	watch    action = "watch"     // wait for its next report, or its death
+	passStop action = "pass stop" // tell it to stop, and watch it
+	abandon  action = "abandon"   // remove a mount that nobody will serve again; then exit
+)
+
+// A transition says where an event leads, and what each process does about it.
+type transition struct {
+	next               lifeState
+	server, supervisor action
+}
+
+// transitions is the whole life of a mount. A server and its supervisor each
+// follow it on their own: the first by what its actions return, the second by
+// the server's reports. An exec or a spawn starts a server afresh, in the state
+// that stateOf reads from what it was handed.
+//
+// A server may be of another release than its supervisor, so the supervisor has
+// a row for every report in every state.
+var transitions = map[lifeState]map[event]transition{
+	mounting: {
+		ready:    {serving, serve, watch},
+		restart:  {mounting, never, watch},
+		stop:     {stopping, exit, passStop},
+		finished: {ended, never, exit},
+		failed:   {ended, exit, exit},
+		died:     {ended, never, abandon},
+	},
+	serving:    whileServing,
+	standingIn: whileServing,
+	handingOver: {
+		ready:       {serving, serve, watch},
+		partlyReady: {standingIn, serve, never},
+		restart:     {handingOver, never, watch},
+		stop:        {stopping, unmount, passStop},
+		finished:    {ended, never, exit},
+		failed:      {takingOver, fallBack, spawn},
+		died:        {takingOver, never, spawn},
+	},
+	takingOver: {
+		ready:       {serving, serve, watch},
+		partlyReady: {standingIn, serve, never},
+		restart:     {handingOver, never, watch},
+		stop:        {stopping, never, passStop}, // a server gets ready first, so that it can end the mount well
+		finished:    {ended, never, exit},
+		failed:      {takingOver, quit, spawn},
+		died:        {takingOver, never, spawn},
+		exhausted:   {ended, never, abandon},
+	},
+	stopping: {
+		ready:    {stopping, never, watch}, // these two crossed the stop on their way
+		restart:  {stopping, never, watch},
+		finished: {ended, exit, exit},
+		failed:   {ended, exit, abandon},
+		died:     {ended, never, abandon},
+	},
+}
+
+var whileServing = map[event]transition{
+	ready:     {serving, never, watch},
+	restart:   {handingOver, handOver, watch},
+	stop:      {stopping, unmount, passStop},
+	unmounted: {stopping, save, never},
+	aborted:   {stopping, unmount, never},
+	finished:  {ended, never, exit},
+	failed:    {stopping, unmount, abandon},
+	died:      {takingOver, never, spawn},
+}
+
+// A role is a server or a supervisor.
+type role interface {
+	// do returns false after an action that is the process's last.
+	do(action) (e event, more bool)
+	// pick returns the role's own part of a transition.
+	pick(transition) action
+}
+
+// run takes a role through the table, from a state and a first action until it exits.
+func run(r role, s lifeState, a action) {
+	for a != exit {
+		e, more := r.do(a)
+		if !more {
+			return
+		}
+		t, ok := transitions[s][e]
+		if !ok || r.pick(t) == never {
+			panic(fmt.Sprintf("the event %q has no place in the state %q", e, s))
+		}
+		s, a = t.next, r.pick(t)
+	}
+}

@@ -1,0 +1,230 @@
+package lifecycle
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"runtime/debug"
+	"slices"
+
+	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/cmd/internal/handover"
+	"github.com/emberfs/emberfs/cmd/internal/logging"
+	"github.com/emberfs/emberfs/cmd/internal/metrics"
+	"github.com/emberfs/emberfs/cmd/internal/mounts"
+	"github.com/emberfs/emberfs/cmd/internal/service"
+	"github.com/emberfs/emberfs/cmd/internal/setup"
+	"github.com/emberfs/emberfs/internal/budget"
+	"github.com/emberfs/emberfs/internal/origin"
+)
+
+func (s *server) onRelease(f func()) { s.releases = append(s.releases, f) }
+
+// release lets go of all that was acquired, in the reverse order.
+func (s *server) release() {
+	for _, f := range slices.Backward(s.releases) {
+		f()
+	}
+	s.releases = nil
+}
+
+func (s *server) start() event {
+	ctx := s.ctx
+	if s.state.Mounted() {
+		ctx = context.WithoutCancel(ctx) // only a server can end the mount well
+	}
+	switch err := s.acquire(ctx); {
+	case err != nil && ctx.Err() != nil:
+		return stop
+	case err != nil:
+		return s.fail(err)
+	case len(s.missing) > 0:
+		return partlyReady
+	}
+	return ready
+}
+
+// acquire mounts, or takes the mount over.
+func (s *server) acquire(ctx context.Context) (err error) {
+	s.Config, err = s.Configure(s.state)
+	if err != nil {
+		return err
+	}
+	showLog := func() {}
+	if s.LogLevel > slog.LevelDebug {
+		s.Stderr, showLog = logging.Hold(s.Stderr)
+	}
+	if err := s.prepare(ctx); err != nil {
+		return err
+	}
+	removeMountPoint := func() {}
+	if s.Service.Device == nil {
+		removeMountPoint, err = s.MakeMountPoint(ctx, s.layout)
+		if err != nil {
+			return err
+		}
+	}
+	s.running, err = s.StartService(ctx, s.layout)
+	if err != nil && s.Service.FlashSize > 0 && s.withoutFlash(err) == nil {
+		s.running, err = service.Start(ctx, s.Service)
+	}
+	if err != nil {
+		removeMountPoint()
+		return err
+	}
+	s.RememberSource(ctx)
+	if s.trace != nil {
+		s.trace.Begin()
+	}
+	if s.metrics != nil {
+		s.onRelease(metrics.Serve(s.metrics, s.running.Stats))
+	}
+	showLog()
+	return nil
+}
+
+// prepare makes every check that it can before anything is created or mounted.
+func (s *server) prepare(ctx context.Context) (err error) {
+	state, o := s.state, &s.Service
+	o.Device, o.Memory = state.File(handover.Device), state.File(handover.Memory)
+	o.Supervisor, o.Restarts, o.Crashes, o.Anchor = state.SupervisorPID, state.Restarts, state.Crashes, state.Anchor
+	s.layout, err = s.SettlePaths(ctx, state)
+	if err == nil && o.Device == nil && !state.Mounted() {
+		err = mounts.CheckFUSE(o.AllowOther)
+	}
+	if binary := runningBinary(); err == nil && s.Supervise && !state.Mounted() && s.layout.IsInMount(binary) {
+		err = fmt.Errorf("%s is inside the mount, so it could not be started again after a crash; install it elsewhere, or leave out --supervise", binary)
+	}
+	for _, step := range []func(context.Context) error{s.openLog, s.openMetrics, s.openSource, s.settleFlash, s.checkShared, s.openTrace} {
+		if err == nil {
+			err = step(ctx)
+		}
+	}
+	return err
+}
+
+// runningBinary returns this process's path, or "". A binary cannot take over a mount that
+// hides that path, even if it is run by a descriptor: a library opens it before main.
+func runningBinary() string {
+	path, _ := os.Executable()
+	return path
+}
+
+func (s *server) openLog(ctx context.Context) (err error) {
+	out := s.Stderr
+	s.log, err = s.OpenLog(ctx, s.layout)
+	if s.log != nil {
+		out = s.log
+		s.onRelease(func() { s.log.Close() })
+		_ = debug.SetCrashOutput(s.log, debug.CrashOptions{}) // the mount works without it
+	}
+	log, flush := logging.New(out, s.LogLevel, s.LogJSON)
+	s.onRelease(flush)
+	if s.log != nil {
+		log = log.With("mount", s.layout.MountPoint()) // mounts may share a file
+	}
+	slog.SetDefault(log) // for the libraries
+	s.Backing.Log, s.Service.Log = log, log
+	return s.without("its log file", err, func(ctx context.Context) error { return closed(s.OpenLog(ctx, s.layout)) })
+}
+
+func (s *server) openMetrics(ctx context.Context) (err error) {
+	if s.MetricsAddress == "" {
+		return nil
+	}
+	s.metrics, err = setup.ListenForMetrics(ctx, s.MetricsAddress)
+	if err == nil {
+		s.onRelease(func() { s.metrics.Close() })
+	}
+	return s.without("metrics", err, func(ctx context.Context) error { return closed(setup.ListenForMetrics(ctx, s.MetricsAddress)) })
+}
+
+func (s *server) openSource(ctx context.Context) (err error) {
+	if err := s.SettleRAM(); err != nil {
+		return err
+	}
+	o := &s.Backing
+	o.Budget, o.CoveredRoot, o.Origin = budget.New(s.Service.RAMSize, 0), s.state.File(handover.Covered), s.state.Origin
+	source, err := backing.Open(ctx, s.Source, *o)
+	if err != nil {
+		return err
+	}
+	s.Service.Source = source
+	s.onRelease(func() { source.Close() })
+	if o.Covered && o.CoveredRoot == nil { // the next server cannot reach it by its path
+		root, err := s.HoldSource(ctx)
+		s.state.Set(handover.Covered, root)
+		return err
+	}
+	return s.without("the AWS configuration", configError(source), func(ctx context.Context) error {
+		again, err := backing.Open(ctx, s.Source, *o)
+		if err != nil {
+			return err
+		}
+		defer again.Close()
+		return configError(again)
+	})
+}
+
+func configError(source backing.Source) error {
+	if bucket, ok := source.(origin.Source); ok {
+		return bucket.ConfigError()
+	}
+	return nil
+}
+
+func (s *server) settleFlash(ctx context.Context) error {
+	if s.state.StandIn { // its disk may be what the last server is stuck on
+		s.awaitUndead()
+		return nil
+	}
+	return s.withoutFlash(s.SettleCache(ctx, s.layout))
+}
+
+func (s *server) withoutFlash(err error) error {
+	wanted := *s.Config
+	unbearable := s.without("the flash tier", err, func(ctx context.Context) error {
+		config := wanted
+		if err := config.SettleCache(ctx, s.layout); err != nil {
+			return err
+		}
+		return service.CheckFlash(config.Service)
+	})
+	if err != nil && unbearable == nil {
+		s.Service.FlashSize = 0
+	}
+	return unbearable
+}
+
+func (s *server) checkShared(context.Context) error {
+	wanted := s.Service
+	err := service.CheckShared(wanted)
+	if err != nil {
+		s.Service.SharedCache = ""
+	}
+	return s.without("the shared cache", err, func(context.Context) error { return service.CheckShared(wanted) })
+}
+
+func (s *server) openTrace(ctx context.Context) (err error) {
+	if s.TraceFile == "" {
+		return nil
+	}
+	earlier := s.state.Earlier
+	resume := s.state.Mounted() && (earlier == nil || earlier.Settings["trace"].Text == s.TraceFile)
+	s.trace, err = s.OpenTrace(ctx, s.layout, resume)
+	if err == nil {
+		s.Service.Trace = s.trace
+		s.onRelease(func() { s.trace.Close() })
+	}
+	return s.without("the trace", err, func(ctx context.Context) error { return closed(s.OpenTrace(ctx, s.layout, true)) })
+}
+
+// closed closes what a probe has opened.
+func closed(opened io.Closer, err error) error {
+	if err != nil {
+		return err
+	}
+	return opened.Close()
+}
