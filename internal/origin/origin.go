@@ -6,7 +6,7 @@ package origin
 // A Bucket is part of what is handed over, so a field may be added but none may change.
 type Bucket struct {
 	Endpoint        string // "" for AWS
-	Region          string
+	Region          string // as configured, which the store may correct; "" if none is
 	FIPS, DualStack bool
 	OwnKeys         bool // the mount has had keys of its own, and must never move to the machine's role
 }
@@ -15,7 +15,8 @@ type Bucket struct {
 type Source interface {
 	Origin() Bucket
 	// ConfigError says why the AWS configuration could not be read, for a source
-	// that was given its origin and so was opened all the same. It is mostly nil.
+	// that was given its origin and so was opened all the same.
+	// It is nil if the configuration was read.
 	ConfigError() error
 }
 

@@ -37,6 +37,7 @@ type client struct {
 	requesterPays bool
 	regionUnknown bool  // of a bucket on AWS, so requests begin at defaultRegion
 	configErr     error // why there is no AWS configuration
+	origin        origin.Bucket
 	rules         awss3.EndpointParameters
 	keys          *keyring // nil when anonymous
 	signer        signer
@@ -86,6 +87,7 @@ func newClient(ctx context.Context, bucket string, o Options) (*client, error) {
 			return nil, err
 		}
 	}
+	c.origin = where
 	c.endpoint, c.regionUnknown = where.Endpoint, where.Region == "" && where.Endpoint == ""
 	if c.regionUnknown && isDirectoryBucket(bucket) {
 		return nil, errNeedsRegion(bucket)

@@ -11,7 +11,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/jonboulle/clockwork"
 
 	"github.com/emberfs/emberfs/backing/internal/contract"
@@ -95,11 +94,9 @@ func (s *Source) Link() congestion.Link { return s.guard.Link() }
 
 // Origin implements origin.Source.
 func (s *Source) Origin() origin.Bucket {
-	c := s.client
-	return origin.Bucket{
-		Endpoint: c.endpoint, Region: c.route.Load().region, FIPS: aws.ToBool(c.rules.UseFIPS), DualStack: aws.ToBool(c.rules.UseDualStack),
-		OwnKeys: c.keys != nil && c.keys.hasOwn(),
-	}
+	where, keys := s.client.origin, s.client.keys
+	where.OwnKeys = keys != nil && keys.hasOwn()
+	return where
 }
 
 // ConfigError implements origin.Source.

@@ -72,11 +72,11 @@ type State struct {
 	Anchor       string         // where the source was found
 	Origin       *origin.Bucket // nil for a directory
 
-	Earlier   *Setup // to go back to if Setup fails
-	Failure   string // why it had to
-	Trial     bool   // only find out whether the mount could be taken over
-	StandIn   bool   // a server that cannot finish dying still has the cache
-	UndeadPID int    // of that server, if known
+	Earlier  *Setup // to go back to if Setup fails
+	Failure  string // why it had to
+	Trial    bool   // only find out whether the mount could be taken over
+	StandIn  bool   // a server that cannot finish dying still has the cache
+	StuckPID int    // of that server, if known
 
 	SupervisorPID     int
 	Restarts, Crashes int64

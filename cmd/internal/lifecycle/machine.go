@@ -9,8 +9,8 @@ const (
 	mounting    lifeState = "mounting"     // the first server starts; no program depends on it yet
 	serving     lifeState = "serving"      // a server answers the kernel
 	standingIn  lifeState = "standing in"  // the same, but without a part that was away when it started
-	handingOver lifeState = "handing over" // the server becomes the next by exec, and can still go back
-	takingOver  lifeState = "taking over"  // a later server starts with whatever it can get, since programs wait
+	handingOver lifeState = "handing over" // a restart: the server saves, execs and starts, and can still go back
+	takingOver  lifeState = "taking over"  // after a crash, a server starts with whatever it can get, since programs wait
 	stopping    lifeState = "stopping"     // the mount is being removed, and the cache saved
 	ended       lifeState = "ended"
 )
@@ -98,7 +98,7 @@ var transitions = map[lifeState]map[event]transition{
 		exhausted:   {ended, never, abandon},
 	},
 	stopping: {
-		ready:    {stopping, never, watch}, // these two crossed the stop on their way
+		ready:    {stopping, never, watch}, // these two were sent before the server saw the stop
 		restart:  {stopping, never, watch},
 		finished: {ended, exit, exit},
 		failed:   {ended, exit, abandon},

@@ -34,7 +34,7 @@ func (s *server) successor() *handover.State {
 	next.Earlier = new(s.state.Setup)
 	next.Set(handover.Fallback, s.state.File(handover.Program))
 	next.Restarts++
-	next.StandIn = next.StandIn && !isGone(next.UndeadPID)
+	next.StandIn = next.StandIn && !isGone(next.StuckPID)
 	return next
 }
 

@@ -32,7 +32,8 @@ type server struct {
 	log      *os.File         // nil for standard error
 	metrics  net.Listener     // nil without --metrics-address
 	trace    *setup.TraceFile // nil without --trace
-	running  *service.Service // nil until it has started, and once the cache is saved
+	running  *service.Service // nil until it has started
+	saved    bool             // the cache has been, or that was tried
 	control  *control.Server  // nil until it serves
 	missing  []missingPart
 	releases []func()
@@ -102,7 +103,7 @@ func (s *server) do(a action) (e event, more bool) {
 	case fallBack:
 		return s.fallBack(), true
 	case unmount:
-		s.err = cmp.Or(s.err, leave(s.state, s.Service.Log))
+		s.err = cmp.Or(s.err, unmountOurs(s.state, s.Service.Log))
 		return s.save(), true
 	case save:
 		return s.save(), true
@@ -172,15 +173,14 @@ func (s *server) announce(resumed bool) {
 
 // shutDown ends the commands that are under way, and then has the cache saved, unless that has been done.
 func (s *server) shutDown(saveCache func(*service.Service) error) error {
-	running := s.running
-	s.running = nil
-	switch {
-	case running == nil:
+	if s.saved {
 		return nil
-	case s.control == nil:
-		return saveCache(running)
 	}
-	return s.control.Shutdown(func() error { return saveCache(running) })
+	s.saved = true
+	if s.control == nil {
+		return saveCache(s.running)
+	}
+	return s.control.Shutdown(func() error { return saveCache(s.running) })
 }
 
 func (s *server) save() event {
@@ -204,11 +204,11 @@ func (s *server) handOver() event {
 	if err != nil {
 		s.Service.Log.Warn("the cache was not saved whole before the restart", "error", err)
 	}
-	s.release()
 	if s.ctx.Err() != nil { // the next server would not know that it was asked to stop
 		s.err = err
 		return stop
 	}
+	s.release()
 	_ = supervisorOf(s.state).Send(handover.Report{Event: handover.Restarting})
 	s.state = s.next
 	return s.fail(fmt.Errorf("cannot run %s: %w", s.state.Installed, s.state.Exec()))
@@ -227,6 +227,6 @@ func (s *server) fallBack() event {
 func (s *server) quit() {
 	if s.state.SupervisorPID == 0 {
 		s.state.Close()
-		_ = leave(s.state, slog.Default()) // s.err is what the user must mend
+		_ = unmountOurs(s.state, slog.Default()) // s.err is what the user must mend
 	}
 }

@@ -15,7 +15,7 @@ import (
 // place, so that there is only one way of acquiring anything.
 
 // The probes come at twice the interval each time.
-const firstProbe, lastProbe = 500 * time.Millisecond, 30 * time.Second
+const minProbeInterval, maxProbeInterval = 500 * time.Millisecond, 30 * time.Second
 
 // A missingPart is something that a server does without.
 type missingPart struct {
@@ -23,9 +23,9 @@ type missingPart struct {
 	probe func(context.Context) error // succeeds if a start would get it now
 }
 
-// without returns err, unless programs depend on this server and there is no
+// tolerateMissing returns err, unless programs depend on this server and there is no
 // earlier setup to go back to. Then it notes that the part is missing.
-func (s *server) without(part string, err error, probe func(context.Context) error) error {
+func (s *server) tolerateMissing(part string, err error, probe func(context.Context) error) error {
 	if err == nil || stateOf(s.state) != takingOver {
 		return err
 	}
@@ -34,33 +34,34 @@ func (s *server) without(part string, err error, probe func(context.Context) err
 	return nil
 }
 
-var errUndead = errors.New("a server that cannot finish dying still has it")
+var errStuckServer = errors.New("a server that cannot finish dying still has it")
 
-// awaitUndead notes that the cache is missing until the server before is gone.
-func (s *server) awaitUndead() {
-	pid := s.state.UndeadPID
+// awaitStuckServer notes that the cache is missing until the server before is gone.
+func (s *server) awaitStuckServer() {
+	pid := s.state.StuckPID
 	s.missing = append(s.missing, missingPart{"the flash tier", func(context.Context) error {
 		if !isGone(pid) {
-			return errUndead
+			return errStuckServer
 		}
 		return nil
 	}})
-	s.Service.Log.Warn("the mount goes on without the flash tier for now", "error", errUndead)
+	s.Service.Log.Warn("the mount goes on without the flash tier for now", "error", errStuckServer)
 }
 
-// isGone is false for the 0 of a supervisor that tells no ID. That one replaces a stand-in itself.
+// isGone is false for 0. Supervisors of earlier releases send no ID, and replace a stand-in themselves.
 func isGone(pid int) bool { return pid > 0 && errors.Is(syscall.Kill(pid, 0), syscall.ESRCH) }
 
 // awaitMissingParts closes a channel once one of them is back.
 func (s *server) awaitMissingParts(ctx context.Context, back chan<- struct{}) {
-	for wait := firstProbe; len(s.missing) > 0; wait = min(2*wait, lastProbe) {
+	for wait := minProbeInterval; len(s.missing) > 0; wait = min(2*wait, maxProbeInterval) {
 		select {
 		case <-time.After(wait):
 		case <-ctx.Done():
 			return
 		}
 		for _, part := range s.missing {
-			if part.probe(ctx) != nil || handover.Stuck(syscall.Getpid()) {
+			// A stuck thread, such as that of an earlier probe, would hold up the exec.
+			if handover.Stuck(syscall.Getpid()) || part.probe(ctx) != nil {
 				continue
 			}
 			s.Service.Log.Info("restarting to take up " + part.name + " again")

@@ -127,7 +127,7 @@ func (s *server) openLog(ctx context.Context) (err error) {
 	}
 	slog.SetDefault(log) // for the libraries
 	s.Backing.Log, s.Service.Log = log, log
-	return s.without("its log file", err, func(ctx context.Context) error { return closed(s.OpenLog(ctx, s.layout)) })
+	return s.tolerateMissing("its log file", err, func(ctx context.Context) error { return closed(s.OpenLog(ctx, s.layout)) })
 }
 
 func (s *server) openMetrics(ctx context.Context) (err error) {
@@ -138,7 +138,7 @@ func (s *server) openMetrics(ctx context.Context) (err error) {
 	if err == nil {
 		s.onRelease(func() { s.metrics.Close() })
 	}
-	return s.without("metrics", err, func(ctx context.Context) error { return closed(setup.ListenForMetrics(ctx, s.MetricsAddress)) })
+	return s.tolerateMissing("metrics", err, func(ctx context.Context) error { return closed(setup.ListenForMetrics(ctx, s.MetricsAddress)) })
 }
 
 func (s *server) openSource(ctx context.Context) (err error) {
@@ -158,7 +158,7 @@ func (s *server) openSource(ctx context.Context) (err error) {
 		s.state.Set(handover.Covered, root)
 		return err
 	}
-	return s.without("the AWS configuration", configError(source), func(ctx context.Context) error {
+	return s.tolerateMissing("the AWS configuration", configError(source), func(ctx context.Context) error {
 		again, err := backing.Open(ctx, s.Source, *o)
 		if err != nil {
 			return err
@@ -177,7 +177,7 @@ func configError(source backing.Source) error {
 
 func (s *server) settleFlash(ctx context.Context) error {
 	if s.state.StandIn { // its disk may be what the last server is stuck on
-		s.awaitUndead()
+		s.awaitStuckServer()
 		return nil
 	}
 	return s.withoutFlash(s.SettleCache(ctx, s.layout))
@@ -185,17 +185,17 @@ func (s *server) settleFlash(ctx context.Context) error {
 
 func (s *server) withoutFlash(err error) error {
 	wanted := *s.Config
-	unbearable := s.without("the flash tier", err, func(ctx context.Context) error {
+	fatal := s.tolerateMissing("the flash tier", err, func(ctx context.Context) error {
 		config := wanted
 		if err := config.SettleCache(ctx, s.layout); err != nil {
 			return err
 		}
 		return service.CheckFlash(config.Service)
 	})
-	if err != nil && unbearable == nil {
+	if err != nil && fatal == nil {
 		s.Service.FlashSize = 0
 	}
-	return unbearable
+	return fatal
 }
 
 func (s *server) checkShared(context.Context) error {
@@ -204,7 +204,7 @@ func (s *server) checkShared(context.Context) error {
 	if err != nil {
 		s.Service.SharedCache = ""
 	}
-	return s.without("the shared cache", err, func(context.Context) error { return service.CheckShared(wanted) })
+	return s.tolerateMissing("the shared cache", err, func(context.Context) error { return service.CheckShared(wanted) })
 }
 
 func (s *server) openTrace(ctx context.Context) (err error) {
@@ -218,7 +218,7 @@ func (s *server) openTrace(ctx context.Context) (err error) {
 		s.Service.Trace = s.trace
 		s.onRelease(func() { s.trace.Close() })
 	}
-	return s.without("the trace", err, func(ctx context.Context) error { return closed(s.OpenTrace(ctx, s.layout, true)) })
+	return s.tolerateMissing("the trace", err, func(ctx context.Context) error { return closed(s.OpenTrace(ctx, s.layout, true)) })
 }
 
 // closed closes what a probe has opened.

@@ -1,6 +1,7 @@
 package lifecycle
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,9 +21,9 @@ import (
 
 const (
 	// A server has been of use if it answered what it inherited and lived on
-	// for usefulLife. After maxUseless in a row that were not, the mount ends.
-	usefulLife = 200 * time.Millisecond
-	maxUseless = 10
+	// for usefulLife. After maxFailedStarts in a row that were not, the mount ends.
+	usefulLife      = 200 * time.Millisecond
+	maxFailedStarts = 10
 	// deathWatch is how often the supervisor looks for a server that cannot finish dying.
 	deathWatch = 500 * time.Millisecond
 )
@@ -34,20 +35,20 @@ type supervisor struct {
 	log   *slog.Logger
 	stop  <-chan struct{} // nil once that event has been given
 
-	server  *child // the latest; nil if it could not be started
-	undead  *child // one that had the cache, and cannot finish dying
-	useless int    // servers in a row
-	err     error  // what the latest server ended with or died of
+	server       *child // the latest; nil if it could not be started
+	stuckServer  *child // one that had the cache, and cannot finish dying
+	failedStarts int    // servers in a row that were of no use
+	err          error  // what the latest server ended with or died of
 }
 
 // A child is one server process, through all its restarts in place.
 type child struct {
-	cmd      *exec.Cmd
-	link     handover.Link
-	reports  chan handover.Report // closed after the last
-	gone     chan struct{}
-	last     *handover.Report // that it has Ended
-	caughtUp time.Time
+	cmd       *exec.Cmd
+	link      handover.Link
+	reports   chan handover.Report // closed after the last
+	gone      chan struct{}
+	endReport *handover.Report // nil unless it has ended on purpose
+	caughtUp  time.Time
 }
 
 func (p Program) supervise(ctx context.Context, state *handover.State) error {
@@ -79,9 +80,9 @@ func (s *supervisor) spawn() event {
 	if s.state.Mounted() && !s.countCrash() {
 		return exhausted
 	}
-	s.state.StandIn, s.state.UndeadPID = false, 0
-	if s.hasUndead() {
-		s.state.StandIn, s.state.UndeadPID = true, s.undead.cmd.Process.Pid
+	s.state.StandIn, s.state.StuckPID = false, 0
+	if s.hasStuckServer() {
+		s.state.StandIn, s.state.StuckPID = true, s.stuckServer.cmd.Process.Pid
 	}
 	s.server, s.err = startChild(s.state)
 	if s.err != nil {
@@ -93,12 +94,12 @@ func (s *supervisor) spawn() event {
 
 // countCrash reports whether another server is worth starting, and pauses if the last few were of no use.
 func (s *supervisor) countCrash() bool {
-	s.useless++
+	s.failedStarts++
 	if c := s.server; c != nil && !c.caughtUp.IsZero() && time.Since(c.caughtUp) >= usefulLife {
-		s.useless = 0
+		s.failedStarts = 0
 	}
-	if s.useless == maxUseless {
-		s.err = fmt.Errorf("the server failed %d times in a row, so the mount has ended; the last time: %w", maxUseless, s.err)
+	if s.failedStarts == maxFailedStarts {
+		s.err = fmt.Errorf("the server failed %d times in a row, so the mount has ended; the last time: %w", maxFailedStarts, s.err)
 		if s.state.File(handover.Log) != nil {
 			s.log.Error("the mount ended badly", "error", s.err)
 		}
@@ -107,11 +108,13 @@ func (s *supervisor) countCrash() bool {
 	s.state.Restarts++
 	s.state.Crashes++
 	s.log.Warn("the server died and is being restarted", "cause", s.err, "restarts", s.state.Restarts)
-	time.Sleep(time.Duration(max(s.useless-2, 0)) * 100 * time.Millisecond)
+	time.Sleep(time.Duration(max(s.failedStarts-2, 0)) * 100 * time.Millisecond)
 	return true
 }
 
-func (s *supervisor) hasUndead() bool { return s.undead != nil && !isClosed(s.undead.gone) }
+func (s *supervisor) hasStuckServer() bool {
+	return s.stuckServer != nil && !isClosed(s.stuckServer.gone)
+}
 
 func isClosed(c <-chan struct{}) bool {
 	select {
@@ -145,7 +148,7 @@ func startChild(state *handover.State) (*child, error) {
 		close(c.reports)
 	}()
 	go func() {
-		_ = c.cmd.Wait() // bury reads its state
+		_ = c.cmd.Wait() // classifyExit reads its state
 		close(c.gone)
 	}()
 	return c, nil
@@ -167,7 +170,7 @@ func (s *supervisor) watch() event {
 				if isClosed(s.stop) { // a signal to the whole group may be what ended it
 					continue
 				}
-				return s.bury(c.cmd.ProcessState.String())
+				return s.classifyExit(c.cmd.ProcessState.String())
 			}
 			if e, ok := s.hear(r); ok {
 				return e
@@ -179,10 +182,10 @@ func (s *supervisor) watch() event {
 			}
 			// What it is stuck on may be a request that only the next server can answer.
 			_ = c.cmd.Process.Kill() // in case it is in exec
-			if !s.hasUndead() {
-				s.undead = c
+			if !s.hasStuckServer() {
+				s.stuckServer = c
 			}
-			return s.bury("a thread of it is stuck in the kernel")
+			return s.classifyExit("a thread of it is stuck in the kernel")
 		}
 	}
 }
@@ -200,7 +203,7 @@ func (s *supervisor) hear(r handover.Report) (event, bool) {
 			c.caughtUp = time.Now()
 		}
 	case handover.Ended:
-		c.last = &r
+		c.endReport = &r
 	}
 	return "", false
 }
@@ -222,16 +225,16 @@ func (s *supervisor) keep(r handover.Report) {
 	}
 }
 
-// bury says how the latest server has gone, given what it died of if it did not end on purpose.
-func (s *supervisor) bury(cause string) event {
+// classifyExit says how the latest server has gone, given what it died of if it did not end on purpose.
+func (s *supervisor) classifyExit(cause string) event {
 	c := s.server
 	c.link.Close()
 	s.err = nil
 	switch {
-	case c.last != nil && c.last.Text == "":
+	case c.endReport != nil && c.endReport.Text == "":
 		return finished
-	case c.last != nil:
-		s.err = errors.New(c.last.Text)
+	case c.endReport != nil:
+		s.err = errors.New(c.endReport.Text)
 		return failed
 	case s.stop == nil:
 		s.log.Warn("the server died as the mount was stopped", "cause", cause)
@@ -250,11 +253,11 @@ func (s *supervisor) abandon() {
 	}
 	m, found := emberfsAt(s.state.MountPoint)
 	ours := found && m.Device == s.state.DeviceNumber
-	if ours && s.hasUndead() && !s.state.Borrowed { // it holds the device too, so ours is not the last close
+	if ours && s.hasStuckServer() && !s.state.Borrowed { // it holds the device too, so ours is not the last close
 		m.Abort()
 	}
 	s.state.Take(handover.Device).Close() // which fails the requests that wait
-	if err := leave(s.state, s.log); s.err == nil {
-		s.err = err
+	if isLeftDead(s.state) {
+		s.err = cmp.Or(s.err, unmountOurs(s.state, s.log))
 	}
 }

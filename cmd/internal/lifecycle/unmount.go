@@ -18,24 +18,24 @@ const unmountTime = time.Second
 
 // wasAborted reports whether a mount is still there although its connection has ended.
 func wasAborted(state *handover.State) bool {
-	for start := time.Now(); ; time.Sleep(20 * time.Millisecond) {
-		table, _ := mounts.Read() // without it there is nothing to clear either
-		points := table.Points(mounts.Emberfs(state.MountPoint, state.DeviceNumber))
-		if len(points) == 0 {
-			return false
-		}
-		// A new mount can have been given the same device number already.
-		if !mounts.Emberfs(points[0], state.DeviceNumber).Dead(context.Background()) {
-			return false
-		}
-		if time.Since(start) > unmountTime {
+	for began := time.Now(); isLeftDead(state); time.Sleep(20 * time.Millisecond) {
+		if time.Since(began) > unmountTime {
 			return true
 		}
 	}
+	return false
 }
 
-// leave unmounts, busy or not. It never unmounts what has taken the mount's place.
-func leave(state *handover.State, log *slog.Logger) error {
+// isLeftDead reports whether the mount is in the table, without a connection. Its
+// device number alone does not tell, since a new mount may have been given that.
+func isLeftDead(state *handover.State) bool {
+	table, _ := mounts.Read() // without it there is nothing to clear either
+	points := table.Points(mounts.Emberfs(state.MountPoint, state.DeviceNumber))
+	return len(points) > 0 && mounts.Emberfs(points[0], state.DeviceNumber).Dead(context.Background())
+}
+
+// unmountOurs unmounts, busy or not. It never unmounts what has taken the mount's place.
+func unmountOurs(state *handover.State, log *slog.Logger) error {
 	if state.Borrowed {
 		return nil
 	}

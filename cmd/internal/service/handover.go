@@ -70,7 +70,7 @@ func (s *Service) Anchor() string { return s.tree.Anchor() }
 // CaughtUp is closed once the requests that an earlier service left have been answered.
 func (s *Service) CaughtUp() <-chan struct{} { return s.mount.CaughtUp() }
 
-// HandOver is Close for a mount that the next service will take over. Programs wait from its middle on.
+// HandOver is Close for a mount that the next service will take over. Programs wait from Suspend until that one answers.
 func (s *Service) HandOver(ctx context.Context) error {
 	s.flash.Sync()
 	_ = s.mount.Suspend(ctx) // if ctx has ended, so has the mount

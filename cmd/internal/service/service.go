@@ -168,7 +168,7 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 		MayPrefetch: s.prefetcher.MayList, Missed: s.prefetcher.Missed, Changed: s.pins.changed, Anchor: o.Anchor,
 	})
 	s.closers = append(s.closers, func() error { s.tree.Close(); return nil })
-	usedBefore := s.tree.Anchor() != ""
+	usedBefore := s.flash.Stats().Entries > 0
 	if err := s.checkSource(ctx); err != nil {
 		return nil, err
 	}
