@@ -119,13 +119,18 @@ func (fs *fileSystem) fillAttr(out *fuse.Attr, folder string, packed meta.Entry)
 	}
 	*out = fuse.Attr{
 		Ino: meta.InodeNumber(folder, &e), Size: uint64(e.Size), Blocks: uint64(e.Size+511) / 512, Blksize: ioSize,
-		Mode: e.Mode, Nlink: max(e.Nlink, 1), Rdev: e.Rdev,
+		Mode: fs.modeOf(&e), Nlink: max(e.Nlink, 1), Rdev: e.Rdev,
 		Owner: fuse.Owner{Uid: *cmp.Or(fs.UID, &e.UID), Gid: *cmp.Or(fs.GID, &e.GID)},
 	}
-	if mode := fs.forcedMode(e.Mode); mode != nil {
-		out.Mode = e.Mode&syscall.S_IFMT | *mode
-	}
 	out.SetTimes(&e.Mtime, &e.Mtime, &e.Ctime)
+}
+
+// modeOf returns the mode that programs are shown.
+func (fs *fileSystem) modeOf(e *backing.Entry) uint32 {
+	if forced := fs.forcedMode(e.Mode); forced != nil {
+		return e.Mode&syscall.S_IFMT | *forced
+	}
+	return e.Mode
 }
 
 func (fs *fileSystem) forcedMode(mode uint32) *uint32 {

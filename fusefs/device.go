@@ -14,11 +14,12 @@ import (
 
 // mountDevice mounts a new connection to the kernel. No child process
 // inherits it: one that outlived us would keep programs waiting.
-func mountDevice(o Options) (*os.File, error) {
-	device, err := mountDirectly(o)
+func (fs *fileSystem) mountDevice() (*os.File, error) {
+	o, options := fs.Options, fs.kernelOptions()
+	device, err := mountDirectly(o, options)
 	if err != nil {
 		var helperErr error
-		if device, helperErr = mountByHelper(o); !errors.Is(helperErr, exec.ErrNotFound) {
+		if device, helperErr = mountByHelper(o, options); !errors.Is(helperErr, exec.ErrNotFound) {
 			err = helperErr
 		}
 	}
@@ -30,7 +31,7 @@ func mountDevice(o Options) (*os.File, error) {
 
 var mountFlags = map[string]uintptr{"exec": unix.MS_NOEXEC, "suid": unix.MS_NOSUID, "dev": unix.MS_NODEV}
 
-func mountDirectly(o Options) (int, error) {
+func mountDirectly(o Options, options []string) (int, error) {
 	device, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return -1, err
@@ -38,7 +39,7 @@ func mountDirectly(o Options) (int, error) {
 	// Older kernels refuse a flag, such as ro, in the data.
 	flags := uintptr(unix.MS_RDONLY | unix.MS_NOSUID | unix.MS_NODEV)
 	data := fmt.Sprintf("fd=%d,rootmode=%o,user_id=%d,group_id=%d", device, unix.S_IFDIR, os.Geteuid(), os.Getegid())
-	for _, option := range kernelOptions(o) {
+	for _, option := range options {
 		name, no := strings.CutPrefix(option, "no")
 		switch flag, ok := mountFlags[name]; {
 		case ok && no:
@@ -56,16 +57,19 @@ func mountDirectly(o Options) (int, error) {
 	return device, nil
 }
 
-func kernelOptions(o Options) []string {
-	options := append([]string{"ro", "default_permissions", "max_read=" + strconv.Itoa(maxRead)}, o.MountOptions...)
-	if o.AllowOther {
+func (fs *fileSystem) kernelOptions() []string {
+	options := append([]string{"ro", "max_read=" + strconv.Itoa(maxRead)}, fs.MountOptions...)
+	if fs.kernelChecks() {
+		options = append(options, "default_permissions")
+	}
+	if fs.AllowOther {
 		options = append(options, "allow_other")
 	}
 	return options
 }
 
 // mountByHelper has the setuid helper mount, which sends the descriptor back over a socket.
-func mountByHelper(o Options) (int, error) {
+func mountByHelper(o Options, options []string) (int, error) {
 	var program string
 	for _, name := range []string{"/bin/fusermount", "fusermount", "/bin/fusermount3", "fusermount3"} {
 		if found, err := exec.LookPath(name); err == nil {
@@ -82,7 +86,7 @@ func mountByHelper(o Options) (int, error) {
 	defer unix.Close(pair[0])
 	theirs := os.NewFile(uintptr(pair[1]), "socket")
 	name := strings.NewReplacer(`\`, `\\`, `,`, `\,`).Replace(cmp.Or(o.Name, "emberfs"))
-	helper := exec.Command(program, "-o", strings.Join(append(kernelOptions(o), "subtype=emberfs", "fsname="+name), ","), "--", o.MountPoint)
+	helper := exec.Command(program, "-o", strings.Join(append(options, "subtype=emberfs", "fsname="+name), ","), "--", o.MountPoint)
 	helper.Env, helper.ExtraFiles = []string{"_FUSE_COMMFD=3"}, []*os.File{theirs}
 	output, err := helper.CombinedOutput()
 	theirs.Close()

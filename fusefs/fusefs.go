@@ -5,7 +5,7 @@
 // never change. A change at the source makes the name point at a new inode,
 // and programs that have the old one open keep it. So files need no handles. An
 // open only checks the version (open.go), and reads are right without one, since
-// a kernel that has been refused one never asks again. The kernel does all checks of access.
+// a kernel that has been refused one never asks again.
 //
 // The inodes, the open folders and the requests under way are kept in memory
 // that outlives the process (internal/shm). Whoever has that and the device
@@ -101,7 +101,7 @@ func Start(ctx context.Context, o Options) (_ *Mount, err error) {
 		return nil, err
 	}
 	if fs.connection == nil {
-		if fs.connection, err = mountDevice(o); err != nil {
+		if fs.connection, err = fs.mountDevice(); err != nil {
 			return nil, err
 		}
 	}
@@ -115,7 +115,7 @@ func Start(ctx context.Context, o Options) (_ *Mount, err error) {
 		MaxWrite:      maxRead,
 		MaxBackground: int(fs.maxBackground),
 		DisableXAttrs: !fs.posix,
-		EnableAcl:     fs.posix,
+		EnableAcl:     fs.kernelChecks(),
 
 		EnableSymlinkCaching:     true,
 		ExplicitDataCacheControl: true,

@@ -40,12 +40,15 @@ func (fs *fileSystem) open(w *worker, n *node) fuse.Status {
 	if whole := file.Opened(); !whole && fs.mayCheck(n) {
 		sparse, err := file.Prepare(ctx)
 		// Any other error is left to the read, which the cache may be able to answer.
-		if errors.Is(err, backing.ErrChanged) {
+		switch {
+		case errors.Is(err, backing.ErrChanged):
 			file.Closed()
 			fs.Tree.Forget(n.path())
 			return fuse.Status(syscall.ESTALE)
-		}
-		if sparse {
+		case errors.Is(err, syscall.EACCES) && fs.sourceChecks():
+			file.Closed()
+			return fuse.EACCES
+		case sparse:
 			readAhead = narrowReadAhead
 		}
 	}

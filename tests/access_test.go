@@ -2,7 +2,13 @@ package tests
 
 import (
 	"fmt"
+	"os"
+	"os/exec"
 	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/emberfs/emberfs/internal/doubles/sshfstest"
 )
 
 func TestOrdinaryUsersMount(t *testing.T) {
@@ -93,4 +99,44 @@ func TestHeldFolderIsNoWayIntoItsPrivateReplacement(t *testing.T) {
 	r.sh(`rm -r src/a; mkdir -m 700 src/a; mkdir src/a/b; echo hidden > src/a/b/secret; touch replaced`)
 	r.expectText("what the user saw", inside.succeeds(), "inside")
 	r.expectText("what root sees", r.sh(`cat mnt/a/b/secret`), "hidden")
+}
+
+// mount.fuse3 -o drop_privileges mounts in this way.
+func TestModesHoldWhenAHelperMountsWithoutDefaultPermissions(t *testing.T) {
+	overBothSources(t, func(r *rig, src source) {
+		other := r.as(stranger)
+		src.put(files{"file": []byte("text")})
+		r.must(os.Mkdir(r.path("mnt"), 0o755))
+		device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
+		r.must(err)
+		defer device.Close()
+		r.must(unix.Mount("helper", r.path("mnt"), "fuse.emberfs", 0, fmt.Sprintf("fd=%d,rootmode=40000,user_id=0,group_id=0,allow_other", device.Fd())))
+		cmd := exec.Command(r.binary, "mount", "--daemon", "--log-file=log", "--flash-size=0", "--file-mode=600", src.name, "/dev/fd/3")
+		cmd.Dir, cmd.Env, cmd.ExtraFiles = r.dir, r.env, []*os.File{device}
+		if out, err := cmd.CombinedOutput(); err != nil {
+			r.Fatal(string(out))
+		}
+		r.must(device.Close())
+		r.expectText("the owner's read", r.sh(`cat mnt/file`), "text")
+		r.expectText("another user's listing", other.sh(`ls mnt`), "file")
+		other.startScript(`cat mnt/file`).refuses("Permission denied")
+		r.unmount("umount", "mnt")
+	})
+}
+
+func TestOwnMountAllowsWhatTheSourceDoes(t *testing.T) {
+	r := newRig(t)
+	user := r.as(nobody)
+	src := r.directory(files{"folder/file": []byte("text\n"), "folder/program": []byte("#!/bin/sh\necho ran")})
+	r.sh(fmt.Sprintf(`mkdir ssh; cd src; chown -R %d folder; chmod 700 folder folder/program; chmod 600 folder/file`, stranger))
+	sshfstest.Mount(t, src.name, r.path("ssh"), "allow_other") // which lets anyone read anything
+	user.mount(r.path("ssh"))
+	r.expectText("another's folder", user.sh(`cd mnt/folder; ls; cat file; test -r file; test ! -w file; test ! -x file; test -x program; ./program`),
+		"file\nprogram\ntext\nran")
+	r.as(stranger).startScript(`cat mnt/folder/file`).refuses("Permission denied")
+
+	user.mountAt("local", src.name)
+	r.sh(`echo secret > src/private; chmod 600 src/private`)
+	user.startScript(`true < local/private`).refuses("Permission denied")
+	user.startScript(`ls local/folder`).refuses("Permission denied")
 }
