@@ -55,6 +55,8 @@ type Options struct {
 	// Device is the open /dev/fuse of a mount that exists already, or nil to
 	// mount. Memory is nil unless an earlier server's Files returned both.
 	Device, Memory *os.File
+	// Supervisor is the ID of a process that starts another server if this one dies, or 0.
+	Supervisor int
 }
 
 // A Mount is a mounted file system.
@@ -72,6 +74,7 @@ type fileSystem struct {
 
 	readAhead  kernelReadAhead
 	firstOpens firstOpens
+	watchdog   watchdog
 
 	connection *os.File
 	device     int          // the connection's descriptor
@@ -177,6 +180,7 @@ func (m *Mount) Suspend(ctx context.Context) error {
 		}
 	}
 	m.fs.workers.suspend()
+	m.fs.watchdog.stop()
 	m.fs.readAhead.detach()
 	return nil
 }

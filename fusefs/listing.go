@@ -78,7 +78,7 @@ func (fs *fileSystem) sending(n *node, k *keptListing, page *meta.Page, atEnd bo
 
 func (fs *fileSystem) dropKept(n *node, k *keptListing) {
 	if k.stamp != 0 {
-		fs.dropPages(n.id)
+		fs.dropListing(n.id)
 		k.stamp = 0
 	}
 }
@@ -87,7 +87,7 @@ func (fs *fileSystem) dropKept(n *node, k *keptListing) {
 func (fs *fileSystem) expireKept(n *node, k *keptListing) {
 	k.stopTimer()
 	if left := fs.Clock.Until(k.expires); left > 0 {
-		k.timer = fs.Clock.AfterFunc(left, func() { fs.dropPages(n.id) })
+		k.timer = fs.Clock.AfterFunc(left, func() { fs.dropListing(n.id) })
 	} else {
 		fs.dropKept(n, k)
 	}

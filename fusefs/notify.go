@@ -12,17 +12,32 @@ import (
 	"github.com/emberfs/emberfs/internal/meta"
 )
 
-// notify may wait in the kernel, and unkillably, until other requests are
-// answered. After Suspend it never returns.
+// notify is for a notification that waits for no request. After Suspend it never returns.
 func (fs *fileSystem) notify(code int32, data ...[]byte) {
 	fs.notifying.RLock()
 	defer fs.notifying.RUnlock()
 	fs.send(message(nil, &fuse.OutHeader{Status: -code}, data))
 }
 
+// notifyAndWait is for one that may wait until other requests are answered; see watchdog.go.
+func (fs *fileSystem) notifyAndWait(code int32, data ...[]byte) {
+	fs.needWatchdog()
+	fs.notify(code, data...)
+}
+
+// dropAttributes leaves the pages alone, and so needs none of their locks.
+func (fs *fileSystem) dropAttributes(id uint64) {
+	fs.notify(fuse.NOTIFY_INVAL_INODE, bytesOf(&fuse.NotifyInvalInodeOut{Ino: id, Off: -1}))
+}
+
+// dropListing also drops the folder's attributes. No page of a folder is locked during a request.
+func (fs *fileSystem) dropListing(id uint64) {
+	fs.notify(fuse.NOTIFY_INVAL_INODE, bytesOf(&fuse.NotifyInvalInodeOut{Ino: id}))
+}
+
 // dropPages also drops an inode's attributes.
 func (fs *fileSystem) dropPages(id uint64) {
-	fs.notify(fuse.NOTIFY_INVAL_INODE, bytesOf(&fuse.NotifyInvalInodeOut{Ino: id}))
+	fs.notifyAndWait(fuse.NOTIFY_INVAL_INODE, bytesOf(&fuse.NotifyInvalInodeOut{Ino: id}))
 }
 
 // canExpire reports whether the kernel can look a name up again without first
@@ -37,7 +52,7 @@ func (fs *fileSystem) expireName(parent uint64, name string) {
 	if fs.canExpire() {
 		out.Flags = fuse.EXPIRE_ONLY
 	}
-	fs.notify(fuse.NOTIFY_INVAL_ENTRY, bytesOf(&out), []byte(name+"\x00"))
+	fs.notifyAndWait(fuse.NOTIFY_INVAL_ENTRY, bytesOf(&out), []byte(name+"\x00"))
 }
 
 // Invalidate makes the kernel drop the pages and attributes of a path and all
@@ -75,6 +90,7 @@ func (fs *fileSystem) forgetName(n *node) {
 		return // it has been found already
 	}
 	fs.Tree.Forget(n.path())
+	fs.needWatchdog() // so that its start does not use up the wait below
 	notified := make(chan struct{})
 	go func() {
 		fs.expireName(n.parent, n.entry.Name())

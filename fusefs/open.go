@@ -85,8 +85,7 @@ func (fs *fileSystem) rebindToNewVersion(ctx context.Context, n *node) bool {
 		sameAccess := now.Mode == then.Mode && now.UID == then.UID && now.GID == then.GID &&
 			slices.Equal(now.Xattrs, then.Xattrs) && (!fs.nodes.strict || now.Ino == then.Ino)
 		if err == nil && e != n.entry && now.Size == then.Size && sameAccess && fs.nodes.rebind(n, e) {
-			// Without an offset the pages are left alone, which this very read has locked.
-			fs.notify(fuse.NOTIFY_INVAL_INODE, bytesOf(&fuse.NotifyInvalInodeOut{Ino: n.id, Off: -1}))
+			fs.dropAttributes(n.id)
 		}
 	}
 	return moved()

@@ -137,6 +137,7 @@ func (w *worker) receive() bool {
 			fs.Log.Error("cannot read the kernel's requests", "error", err)
 		}
 		fs.workers.ended.Do(func() {
+			fs.watchdog.stop()
 			fs.readAhead.detach()
 			close(fs.unmounted)
 		})

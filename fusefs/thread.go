@@ -44,3 +44,9 @@ func hasFatalSignal(status string) bool {
 	}
 	return pending&^spared != 0
 }
+
+// isAlive is false of a process that has ended, whether or not its parent has waited for it.
+func isAlive(process int) bool {
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", process))
+	return err == nil && !strings.Contains(string(status), "\nState:\tZ")
+}

@@ -110,7 +110,7 @@ func Start(ctx context.Context, o Options) (*Service, error) {
 	s.mount, err = fusefs.Start(ctx, fusefs.Options{
 		MountPoint: o.MountPoint, Name: o.SourceName, Source: o.Source, Tree: s.tree, Cache: s.cache,
 		AllowOther: o.AllowOther, UID: o.UID, GID: o.GID, FileMode: o.FileMode, DirMode: o.DirMode,
-		Device: o.Device, Memory: o.Memory,
+		Device: o.Device, Memory: o.Memory, Supervisor: o.Supervisor,
 		MountOptions: o.MountOptions, Log: o.Log, Budget: s.budget, Scheduler: s.prefetcher,
 	})
 	if err != nil {
