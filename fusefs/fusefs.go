@@ -70,6 +70,7 @@ type fileSystem struct {
 	memory   *shm.Memory
 	nodes    *nodeTable
 	handles  handleTable
+	pages    *pageTable
 	workers  workerPool
 
 	readAhead  kernelReadAhead
@@ -126,6 +127,7 @@ func Start(ctx context.Context, o Options) (_ *Mount, err error) {
 		Logger:                   slog.NewLogLogger(o.Log.Handler(), slog.LevelDebug),
 		PanicHandler:             fs.recovered,
 	})
+	fs.pages = &pageTable{nodes: fs.nodes, limit: o.Budget.OpenFolders, byContent: map[string]*sharedPage{}}
 	fs.restoreHandles()
 	fs.startWorkers()
 	return &Mount{fs}, nil

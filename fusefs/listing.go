@@ -51,7 +51,7 @@ func (fs *fileSystem) hold(n *node, h *handle) (flags uint32) {
 	h.kept = k
 	folder := n.path()
 	if page := fs.Tree.Whole(folder); page != nil && page.Stamp() == k.stamp {
-		h.page, h.start = page, dots // in case the kernel loses its copy half way
+		fs.move(h, page, dots) // in case the kernel loses its copy half way
 		fs.Scheduler.Listed(folder, page)
 		k.expires = fs.Clock.Now().Add(fs.Tree.Left(folder, page))
 		fs.expireKept(n, k)

@@ -24,6 +24,7 @@ const (
 	isHandle                 // not an inode but an open folder; see handles.go
 	isHolder                 // a handle that uses the kernel's copy of the listing
 	isOpened                 // a program has, or has had, the file open
+	isPage                   // with isHandle: not an open folder but a page that some are on; see pages.go
 )
 
 const rootID = fuse.FUSE_ROOT_ID

@@ -7,6 +7,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/fusefs/internal/shm"
 	"github.com/emberfs/emberfs/internal/meta"
 )
@@ -30,15 +31,24 @@ func (fs *fileSystem) readDir(w *worker, n *node, in *fuse.ReadIn, list *fuse.Di
 			return fs.status(folder, err)
 		}
 	}
+	page := fs.pageOf(h)
+	var err error
+	switch {
 	// Offset 0 takes a new listing, unless the program may have been given the start of this one.
-	if in.Offset == 0 && (!w.inherited || h.page != nil && fs.Tree.Left(folder, h.page) <= 0) {
-		h.page = nil
+	case in.Offset == 0 && (!w.inherited || page == nil || fs.Tree.Left(folder, page) <= 0), max(in.Offset, dots) < h.start:
+		page = nil
+	case page == nil && h.shared != nil:
+		page, err = fs.relist(ctx, h, folder)
 	}
-	if err := fs.seek(ctx, h, folder, in.Offset); err != nil {
+	if err == nil {
+		page, err = fs.seek(ctx, h, folder, page, in.Offset)
+	}
+	if err != nil {
 		return fs.status(folder, err)
 	}
+	end := h.start + uint64(page.Len())
 	if h.kept != nil {
-		fs.sending(n, h.kept, h.page, in.Offset >= h.start+uint64(h.page.Len()))
+		fs.sending(n, h.kept, page, in.Offset >= end)
 	}
 
 	add := func(d fuse.DirEntry) (*fuse.EntryOut, bool) {
@@ -54,8 +64,8 @@ func (fs *fileSystem) readDir(w *worker, n *node, in *fuse.ReadIn, list *fuse.Di
 			return fuse.OK
 		}
 	}
-	for left := fs.Tree.Left(folder, h.page); offset < h.start+uint64(h.page.Len()) && w.granted < shm.MaxGrants; offset++ {
-		packed := h.page.Entry(int(offset - h.start))
+	for left := fs.Tree.Left(folder, page); offset < end && w.granted < shm.MaxGrants; offset++ {
+		packed := page.Entry(int(offset - h.start))
 		e := packed.Unpack()
 		out, ok := add(fuse.DirEntry{Name: e.Name, Mode: e.Mode, Ino: meta.InodeNumber(folder, &e)})
 		if !ok {
@@ -79,27 +89,39 @@ func (fs *fileSystem) dot(n *node, offset uint64) fuse.DirEntry {
 	return fuse.DirEntry{Name: ".."[:offset+1], Mode: syscall.S_IFDIR, Ino: meta.InodeNumber(folder, &e)}
 }
 
-// seek moves a handle to the page that holds offset, or to the last.
-func (fs *fileSystem) seek(ctx context.Context, h *handle, folder string, offset uint64) error {
-	previous := h.page
-	if max(offset, dots) < h.start {
-		h.page = nil
-	}
-	for h.page == nil || !h.page.IsLast() && max(offset, dots) >= h.start+uint64(h.page.Len()) {
-		next, err := fs.Tree.List(ctx, folder, h.page)
+// seek moves a handle from its page, or with nil from the start, to the one that holds offset, or to the last.
+func (fs *fileSystem) seek(ctx context.Context, h *handle, folder string, from *meta.Page, offset uint64) (*meta.Page, error) {
+	page, start := from, h.start
+	for page == nil || !page.IsLast() && max(offset, dots) >= start+uint64(page.Len()) {
+		next, err := fs.Tree.List(ctx, folder, page)
 		if err != nil {
-			return err
+			return nil, err
 		}
-		if h.page == nil {
-			h.start = dots
+		if page == nil {
+			start = dots
 			fs.Scheduler.Listed(folder, next)
 		} else {
-			h.start += uint64(h.page.Len())
+			start += uint64(page.Len())
 		}
-		h.page = next
+		page = next
 	}
-	if h.page != previous {
-		fs.save(h)
+	if page != from {
+		fs.move(h, page, start)
 	}
-	return nil
+	return page, nil
+}
+
+// relist looks in a new listing for the names of a handle's evicted page. An offset
+// means nothing in a page with other names, where it would repeat or skip some.
+func (fs *fileSystem) relist(ctx context.Context, h *handle, folder string) (page *meta.Page, err error) {
+	for page == nil || !page.IsLast() {
+		if page, err = fs.Tree.List(ctx, folder, page); err != nil {
+			return nil, err
+		}
+		if sumOfNames(page) == h.shared.names {
+			fs.move(h, page, h.start)
+			return page, nil
+		}
+	}
+	return nil, backing.ErrChanged
 }
