@@ -129,6 +129,7 @@ func Start(ctx context.Context, o Options) (_ *Mount, err error) {
 	})
 	fs.pages = &pageTable{nodes: fs.nodes, limit: o.Budget.OpenFolders, byContent: map[string]*sharedPage{}}
 	fs.restoreHandles()
+	fs.keepToTTL()
 	fs.startWorkers()
 	return &Mount{fs}, nil
 }

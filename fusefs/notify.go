@@ -71,11 +71,35 @@ func (m *Mount) Invalidate(path string) {
 	fs.nodes.under(top, func(n *node) {
 		missingUntil = max(missingUntil, n.missingUntil.Load())
 		fs.dropPages(n.id)
-		if n.id != rootID && (fs.canExpire() || !n.entry.IsFolder() || fs.isGone(n)) {
-			fs.expireName(n.parent, n.entry.Name())
-		}
+		fs.expireNode(n)
 	})
 	fs.Clock.Sleep(min(fs.Clock.Until(time.Unix(0, missingUntil)), 2*maxMissing))
+}
+
+// expireNode is expireName, unless that would unlink a folder that is still there.
+func (fs *fileSystem) expireNode(n *node) {
+	if n.id != rootID && (fs.canExpire() || !n.entry.IsFolder() || fs.isGone(n)) {
+		fs.expireName(n.parent, n.entry.Name())
+	}
+}
+
+// keepToTTL takes back, in the background, what an earlier server let the kernel
+// trust for longer than this one may. If it is cut short, the next server starts again.
+func (fs *fileSystem) keepToTTL() {
+	ttl := max(int64(fs.Tree.TTL()), 1)
+	if earlier := fs.memory.TTL.Load(); fs.Memory == nil || earlier != 0 && earlier <= ttl {
+		fs.memory.TTL.Store(ttl)
+		return
+	}
+	go func() {
+		fs.nodes.under(fs.nodes.find(""), func(n *node) {
+			if n.entry.IsFolder() { // only a folder's attributes change
+				fs.dropAttributes(n.id)
+			}
+			fs.expireNode(n)
+		})
+		fs.memory.TTL.Store(ttl)
+	}()
 }
 
 // isGone asks whether a folder's name has stopped leading to it.

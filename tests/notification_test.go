@@ -102,3 +102,21 @@ func TestWatchdogEndsWithItsServer(t *testing.T) {
 		}
 	})
 }
+
+func TestShorterTTLAppliesToWhatTheKernelHas(t *testing.T) {
+	overBothSources(t, func(r *rig, src source) {
+		r.needRoot()
+		src.put(files{"a/changed": []byte("old"), "a/deleted": []byte("old"), "a/scratch/file": {}})
+		src.settle()
+		m := r.mount(src.name)
+		r.sh(`ls -lR mnt; cat mnt/a/changed mnt/a/deleted; mount -t tmpfs none mnt/a/scratch; touch mnt/a/scratch/precious`)
+		m.handOver("--metadata-ttl=0s")
+		src.put(files{"a/changed": []byte("newer")})
+		src.remove("a/deleted")
+		r.eventually("the changes show", func() bool {
+			return r.startScript(`test "$(cat mnt/a/changed)" = newer; test ! -e mnt/a/deleted`).wait() == 0
+		})
+		r.sh(`test -e mnt/a/scratch/precious`)
+		r.unmount("umount", "mnt/a/scratch")
+	})
+}

@@ -8,7 +8,7 @@
 //
 // The file is a row of chunks, in the machine's byte order. In format 1:
 //
-//	chunk 0   | "emberfs\n" | format u32 | incomplete u32 | seed u64 | kernel u64 | background u64 | each later chunk's kind u8 ... |
+//	chunk 0   | "emberfs\n" | format u32 | incomplete u32 | seed u64 | kernel u64 | background u64 | each later chunk's kind u8 ... | trailer |
 //	requests  | Slot ... |
 //	records   | Record ... |      numbered across such chunks, in their order
 //	blobs     | bytes that records point at |
@@ -21,6 +21,7 @@ import (
 	"os"
 	"runtime"
 	"sync"
+	"sync/atomic"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -51,11 +52,18 @@ type Header struct {
 	Background uint64 // the number of background requests that it was allowed
 }
 
+// A Trailer is the end of chunk 0. It grows towards the front, by fields
+// that are 0 in the memory of a release that does not know them.
+type Trailer struct {
+	TTL atomic.Int64 // the kernel trusts no name for more nanoseconds than this; 0 if that is not known
+}
+
 type chunk = [chunkSize]byte
 
 // Memory stays mapped for as long as it is reachable.
 type Memory struct {
 	*Header
+	*Trailer
 	File *os.File
 
 	mu     sync.Mutex // guards the rest
@@ -113,9 +121,9 @@ func Open(file *os.File) (*Memory, error) {
 }
 
 func (m *Memory) setFirst(c *chunk) {
-	const size = unsafe.Sizeof(Header{})
-	m.Header = (*Header)(unsafe.Pointer(c))
-	m.kinds = unsafe.Slice((*kind)(&c[size]), chunkSize-size)
+	const start, end = unsafe.Sizeof(Header{}), chunkSize - unsafe.Sizeof(Trailer{})
+	m.Header, m.Trailer = (*Header)(unsafe.Pointer(c)), (*Trailer)(unsafe.Pointer(&c[end]))
+	m.kinds = unsafe.Slice((*kind)(&c[start]), end-start)
 }
 
 func (m *Memory) mapChunk(fd, number, flags int) (*chunk, error) {
