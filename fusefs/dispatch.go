@@ -73,9 +73,7 @@ func (w *worker) answerAbout(n *node) bool {
 	case opOpen:
 		return w.reply(fs.open(w, n), bytesOf(&w.open))
 	case opRelease:
-		if file := n.file.Load(); file != nil {
-			file.watched.Closed()
-		}
+		fs.release(w, n)
 		return w.reply(fuse.OK)
 	case opLookup:
 		name := w.slot.Request[inHeaderSize : in.Length-1]

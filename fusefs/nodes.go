@@ -25,6 +25,10 @@ const (
 	isHolder                 // a handle that uses the kernel's copy of the listing
 	isOpened                 // a program has, or has had, the file open
 	isPage                   // with isHandle: not an open folder but a page that some are on; see pages.go
+
+	// oneOpen is the unit of a count in the upper bits: of the opens of a file, until it is
+	// served. A crash can leave it too high, but never too low.
+	oneOpen = 1 << 8
 )
 
 const rootID = fuse.FUSE_ROOT_ID
@@ -38,7 +42,7 @@ type node struct {
 	racy       bool // see racy.go
 
 	served       atomic.Bool
-	opened       atomic.Bool // and the first open is over; see preload.go
+	opened       atomic.Bool // and served, so that opens need not be noted; see preload.go
 	file         atomic.Pointer[file]
 	missingUntil atomic.Int64 // when the kernel forgets the last missing name in this folder, in Unix nanoseconds
 }
@@ -188,11 +192,18 @@ func (t *nodeTable) serve(n *node) bool {
 	return true
 }
 
-func (t *nodeTable) isSuperseded(id uint64) bool {
+// flags returns 0 for an inode that is gone.
+func (t *nodeTable) flags(n *node) uint32 {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.records.Holds(id) && t.records.At(uint32(id)).Flags&isSuperseded != 0
+	if !t.records.Holds(n.id) {
+		return 0
+	}
+	return t.records.At(uint32(n.id)).Flags
 }
+
+// isUnused reports whether no program has a file open, and none has been given bytes of it.
+func isUnused(flags uint32) bool { return flags&isServed == 0 && flags < oneOpen }
 
 // rebind gives a file's inode another version, unless bytes of n's have been served.
 func (t *nodeTable) rebind(n *node, e meta.Entry) bool {

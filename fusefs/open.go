@@ -10,6 +10,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/internal/meta"
 )
 
 // Within the TTL a name can lead to a version that is gone from the source. Unless
@@ -20,6 +21,10 @@ import (
 // new version for the whole. So the version is checked during the open, by fetching
 // what the program will read first. If it is gone, the open fails with ESTALE, on
 // which the kernel looks the path up again and opens what it finds.
+//
+// A file that is bind-mounted alone, or lies under an overlay, has no path that the
+// kernel would look up: the second try comes to the same inode. So an inode that no
+// program has open or has read from is itself given the new version.
 
 const (
 	// maxRebinds ends the chase after a file that keeps changing.
@@ -34,6 +39,9 @@ func (fs *fileSystem) open(w *worker, n *node) fuse.Status {
 		return fuse.ENOSYS // the kernel then opens files alone, for as long as the mount lasts
 	}
 	w.open = fuse.OpenOut{OpenFlags: fuse.FOPEN_KEEP_CACHE | fuse.FOPEN_NOFLUSH}
+	if w.inherited { // the last server may have died between rebinding the inode and saying so
+		fs.dropAttributes(n.id)
+	}
 	ctx := new(w.caller())
 	defer ctx.finish()
 	file, readAhead := fs.fileOf(n).watched, wideReadAhead
@@ -43,7 +51,7 @@ func (fs *fileSystem) open(w *worker, n *node) fuse.Status {
 		switch {
 		case errors.Is(err, backing.ErrChanged):
 			file.Closed()
-			fs.Tree.Forget(n.path())
+			fs.rebindUnused(ctx, n)
 			return fuse.Status(syscall.ESTALE)
 		case errors.Is(err, syscall.EACCES) && fs.sourceChecks():
 			file.Closed()
@@ -59,15 +67,45 @@ func (fs *fileSystem) open(w *worker, n *node) fuse.Status {
 	return fuse.OK
 }
 
-// mayCheck is false in an outage, and for an inode that its name no longer leads
+func (fs *fileSystem) release(w *worker, n *node) {
+	if file := n.file.Load(); file != nil {
+		file.watched.Closed()
+	}
+	if !n.opened.Load() && !w.inherited { // the last server may have counted it
+		fs.nodes.markClosed(n)
+	}
+}
+
+// mayCheck is false in an outage, and for an inode in use that its name no longer leads
 // to: whoever opens that, through /proc or a file handle, means this very version.
 func (fs *fileSystem) mayCheck(n *node) bool {
-	health := fs.Source.Health()
-	return !health.Down && health.Silence < silentAfter && !fs.nodes.isSuperseded(n.id)
+	health, flags := fs.Source.Health(), fs.nodes.flags(n)
+	return !health.Down && health.Silence < silentAfter && (flags&isSuperseded == 0 || isUnused(flags))
 }
 
 // Flush tells a kernel that does not know FOPEN_NOFLUSH not to ask again.
 func (fs *fileSystem) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
+
+// newVersion asks the source about a file whose version is gone, and reports whether the inode may stand for what is there now.
+func (fs *fileSystem) newVersion(ctx context.Context, n *node) (e meta.Entry, ok bool) {
+	fs.Tree.Forget(n.path())
+	e, _, err := fs.Tree.Lookup(ctx, n.path())
+	now, then := e.Unpack(), n.entry.Unpack()
+	// The kernel has checked access against the old version. With other users
+	// about, another inode may also lie in a folder that they could not enter.
+	sameAccess := now.Mode == then.Mode && now.UID == then.UID && now.GID == then.GID &&
+		slices.Equal(now.Xattrs, then.Xattrs) && (!fs.nodes.strict || now.Ino == then.Ino)
+	return e, err == nil && e != n.entry && sameAccess
+}
+
+// rebindUnused is called when an open finds a file's version gone. The new one may have any size.
+func (fs *fileSystem) rebindUnused(ctx context.Context, n *node) {
+	e, ok := fs.newVersion(ctx, n)
+	defer fs.holdOpens(n).Unlock() // or one could return while the kernel has the old size
+	if ok && isUnused(fs.nodes.flags(n)) && fs.nodes.rebind(n, e) {
+		fs.dropAttributes(n.id)
+	}
+}
 
 // rebindToNewVersion is called when a read finds a file's version gone. It gives the inode
 // the new one if no program can tell, and reports whether to read again.
@@ -77,14 +115,7 @@ func (fs *fileSystem) rebindToNewVersion(ctx context.Context, n *node) bool {
 		return latest != nil && latest.entry != n.entry
 	}
 	if !moved() && !n.served.Load() {
-		fs.Tree.Forget(n.path())
-		e, _, err := fs.Tree.Lookup(ctx, n.path())
-		now, then := e.Unpack(), n.entry.Unpack()
-		// The kernel has checked access against the old version. With other users
-		// about, another inode may also lie in a folder that they could not enter.
-		sameAccess := now.Mode == then.Mode && now.UID == then.UID && now.GID == then.GID &&
-			slices.Equal(now.Xattrs, then.Xattrs) && (!fs.nodes.strict || now.Ino == then.Ino)
-		if err == nil && e != n.entry && now.Size == then.Size && sameAccess && fs.nodes.rebind(n, e) {
+		if e, ok := fs.newVersion(ctx, n); ok && e.Unpack().Size == n.entry.Unpack().Size && fs.nodes.rebind(n, e) {
 			fs.dropAttributes(n.id)
 		}
 	}

@@ -43,7 +43,7 @@ func (fs *fileSystem) noteOpen(ctx context.Context, n *node, wanted bool) {
 	}
 	var data [][]byte
 	size, _ := n.entry.FileSize()
-	if wanted && 0 < size && size <= maxPreload && fs.canPreload() && !fs.nodes.wasOpened(n) && fs.fileOf(n).watched.IsWhole() {
+	if wanted && 0 < size && size <= maxPreload && fs.canPreload() && fs.nodes.flags(n)&isOpened == 0 && fs.fileOf(n).watched.IsWhole() {
 		buffer := takeBuffer(uint32(size))
 		defer returnBuffer(buffer)
 		// After a failure there is no data, and the program's own read reports it.
@@ -52,31 +52,42 @@ func (fs *fileSystem) noteOpen(ctx context.Context, n *node, wanted bool) {
 		data = reply.Slices
 	}
 
-	lock := &fs.firstOpens[n.id%uint64(len(fs.firstOpens))]
-	lock.Lock()
-	defer lock.Unlock()
-	if first := fs.nodes.markOpened(n); first && data != nil {
+	defer fs.holdOpens(n).Unlock()
+	before := fs.nodes.markOpened(n)
+	if before&isOpened == 0 && data != nil {
 		header := bytesOf(&fuse.NotifyStoreOut{Nodeid: n.id, Size: uint32(size)})
 		fs.notify(fuse.NOTIFY_STORE_CACHE, append([][]byte{header}, data...)...)
 	}
-	n.opened.Store(true)
+	n.opened.Store(before&isServed != 0)
 }
 
-func (t *nodeTable) wasOpened(n *node) bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return !t.records.Holds(n.id) || t.records.At(uint32(n.id)).Flags&isOpened != 0
+// holdOpens keeps the opens of a file that has not been served from returning, until the lock is released.
+func (fs *fileSystem) holdOpens(n *node) *sync.Mutex {
+	lock := &fs.firstOpens[n.id%uint64(len(fs.firstOpens))]
+	lock.Lock()
+	return lock
 }
 
-// markOpened reports whether this is an inode's first open.
-func (t *nodeTable) markOpened(n *node) (first bool) {
+// markOpened counts an open, and returns the inode's flags from before.
+func (t *nodeTable) markOpened(n *node) (before uint32) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if !t.records.Holds(n.id) {
-		return false
+		return isOpened
 	}
-	record := t.records.At(uint32(n.id))
-	first = record.Flags&isOpened == 0
-	record.Flags |= isOpened
-	return first
+	r := t.records.At(uint32(n.id))
+	before = r.Flags
+	r.Flags |= isOpened
+	if before&isServed == 0 {
+		r.Flags += oneOpen
+	}
+	return before
+}
+
+func (t *nodeTable) markClosed(n *node) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if i := uint32(n.id); t.records.Holds(n.id) && t.records.At(i).Flags >= oneOpen {
+		t.records.At(i).Flags -= oneOpen
+	}
 }

@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"bytes"
 	"fmt"
 	"os"
 	"strings"
@@ -125,4 +126,43 @@ func TestKernelReadsAheadAMebibyte(t *testing.T) {
 	r.needRoot()
 	r.mount(r.bucket().name)
 	r.expectText("read_ahead_kb", r.sh(`ls mnt; cat /sys/class/bdi/$(mountpoint -d mnt)/read_ahead_kb`), "1024")
+}
+
+func TestFileThatIsBoundAloneOpensAsItsNewVersion(t *testing.T) {
+	overBothSources(t, func(r *rig, src source) {
+		r.needRoot()
+		names := []string{"longer", "shorter", "superseded", "failed"}
+		before, after := files{}, files{"longer": noise("new", mib), "shorter": {1}, "superseded": noise("new", kib), "failed": noise("new", kib)}
+		for _, name := range names {
+			before[name] = noise("old", 600*kib)
+		}
+		src.put(before)
+		src.settle()
+		m := r.mount(src.name, "--prefetch=off")
+		r.sh(`for f in ` + strings.Join(names, " ") + `; do touch $f; mount --bind mnt/$f $f; done`)
+		held := r.open(r.path("failed"))
+		src.put(after)
+		src.settle()
+		m.handOver()
+		for _, name := range []string{"longer", "shorter", "superseded"} {
+			if name == "superseded" {
+				r.sh(`emberfs evict mnt/superseded; cat mnt/superseded > /dev/null`)
+			}
+			if got := r.read(r.path(name)); !bytes.Equal(got, after[name]) {
+				r.Errorf("%s: %d bytes that are not the new version", name, len(got))
+			}
+		}
+
+		// While a program has the old version open, the inode keeps it.
+		_, err := os.ReadFile(r.path("failed"))
+		r.expectError("another open", err, syscall.ESTALE)
+		if info, err := held.Stat(); err != nil || info.Size() != 600*kib {
+			r.Errorf("the open file is now %+v, %v", info, err)
+		}
+		r.must(held.Close())
+		r.eventually("the new version opens", func() bool { // the kernel tells the mount of a close afterwards
+			got, _ := os.ReadFile(r.path("failed"))
+			return bytes.Equal(got, after["failed"])
+		})
+	})
 }
