@@ -61,7 +61,7 @@ func fromMountHelper(args []string) ([]string, error) {
 		options = slices.DeleteFunc(options, func(option string) bool {
 			typed, _, _ := strings.Cut(option, "=")
 			name := optionName(typed)
-			return findFlag(mountFlags(), name) == nil && !slices.Contains(slices.Concat(kernelOptions, ignoredOptions), name) && name != "remount"
+			return findFlag(mountFlags(), name) == nil && !slices.Contains(slices.Concat(knownOptions, ignoredOptions), name) && name != "remount"
 		})
 	}
 	return append([]string{"mount", "--daemon", "-o", strings.Join(options, ","), "--"}, operands...), nil
@@ -69,6 +69,10 @@ func fromMountHelper(args []string) ([]string, error) {
 
 var (
 	kernelOptions = []string{"exec", "noexec", "suid", "nosuid", "dev", "nodev"}
+	// These label the mount for SELinux.
+	contextOptions = []string{"context", "fscontext", "defcontext", "rootcontext"}
+	// These are all the options that take effect and are not flags.
+	knownOptions = slices.Concat(kernelOptions, contextOptions, []string{"umask", "allow-root", "auto-unmount"})
 	// These are meant for mount(8), or change nothing in a read-only mount.
 	// mount(8) passes rw whenever the line does not say ro.
 	ignoredOptions = strings.Fields(`defaults ro rw auto noauto user nouser users owner group netdev nofail comment
@@ -81,22 +85,42 @@ func (s *settings) addOptions(flags []cli.Flag, list string) error {
 	for _, option := range splitOptions(list) {
 		typed, value, hasValue := strings.Cut(option, "=")
 		name := optionName(typed)
+		if name == "auto-unmount" { // with two processes, either unmounts if the other cannot go on
+			name = "supervise"
+		}
 		flag := findFlag(flags, name)
+		value = strings.Trim(value, `"`)
 		switch {
 		case flag != nil:
 			if !hasValue && !flag.TakesValue() {
 				value = "on"
 			}
 			if s.values[name].Rank <= fromOption {
-				s.values[name] = setting{Text: strings.Trim(value, `"`), Origin: "option " + typed, Rank: fromOption}
+				s.values[name] = setting{Text: value, Origin: "option " + typed, Rank: fromOption}
 			}
 		case slices.Contains(kernelOptions, name):
 			s.kernelOptions = append(s.kernelOptions, name)
+		case slices.Contains(contextOptions, name):
+			if value == "" || strings.Contains(value, `"`) {
+				return fmt.Errorf(`option %s needs a label, such as %s="system_u:object_r:container_file_t:s0"`, typed, name)
+			}
+			s.kernelOptions = append(s.kernelOptions, name+`="`+value+`"`) // a label may have commas
+		case name == "umask":
+			mask, err := parseMode(value)
+			if err != nil {
+				return fmt.Errorf("option %s: %w", typed, err)
+			}
+			s.kernelOptions = append(s.kernelOptions, fmt.Sprintf("umask=%03o", *mask))
+		case name == "allow-root":
+			if hasValue {
+				return fmt.Errorf("option %s takes no value", typed)
+			}
+			s.kernelOptions = append(s.kernelOptions, "allow_root")
 		case name == "remount":
 			return errors.New("remount is not supported; run 'emberfs restart' on the mount, or unmount it and mount it again")
 		case name == "" || strings.HasPrefix(name, "x-") || slices.Contains(ignoredOptions, name):
 		default:
-			if near := nearest(name, slices.Concat(flagNames(flags), kernelOptions)); near != "" {
+			if near := nearest(name, slices.Concat(flagNames(flags), knownOptions)); near != "" {
 				return fmt.Errorf("unknown option %q; did you mean %q?", typed, near)
 			}
 			return fmt.Errorf("unknown option %q; the options are the flags that 'emberfs mount --help' lists", typed)

@@ -1,7 +1,6 @@
 package fusefs
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -120,27 +119,9 @@ func (fs *fileSystem) fillAttr(out *fuse.Attr, folder string, packed meta.Entry)
 	*out = fuse.Attr{
 		Ino: meta.InodeNumber(folder, &e), Size: uint64(e.Size), Blocks: uint64(e.Size+511) / 512, Blksize: ioSize,
 		Mode: fs.modeOf(&e), Nlink: max(e.Nlink, 1), Rdev: e.Rdev,
-		Owner: fuse.Owner{Uid: *cmp.Or(fs.UID, &e.UID), Gid: *cmp.Or(fs.GID, &e.GID)},
+		Owner: fs.ownerOf(&e),
 	}
 	out.SetTimes(&e.Mtime, &e.Mtime, &e.Ctime)
-}
-
-// modeOf returns the mode that programs are shown.
-func (fs *fileSystem) modeOf(e *backing.Entry) uint32 {
-	if forced := fs.forcedMode(e.Mode); forced != nil {
-		return e.Mode&syscall.S_IFMT | *forced
-	}
-	return e.Mode
-}
-
-func (fs *fileSystem) forcedMode(mode uint32) *uint32 {
-	switch mode & syscall.S_IFMT {
-	case syscall.S_IFREG:
-		return fs.FileMode
-	case syscall.S_IFDIR:
-		return fs.DirMode
-	}
-	return nil
 }
 
 func (fs *fileSystem) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
@@ -155,6 +136,11 @@ func (fs *fileSystem) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fu
 func (fs *fileSystem) xattrs(id uint64) []backing.Xattr {
 	_, packed := fs.nodes.get(id)
 	e := packed.Unpack()
+	for i, x := range e.Xattrs {
+		if x.Name == "system.posix_acl_access" {
+			e.Xattrs[i].Value = maskACL(x.Value, fs.maskOf(&e))
+		}
+	}
 	return slices.DeleteFunc(e.Xattrs, func(x backing.Xattr) bool {
 		return fs.forcedMode(e.Mode) != nil && strings.HasPrefix(x.Name, "system.posix_acl_")
 	})

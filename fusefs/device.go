@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -17,6 +18,9 @@ import (
 func (fs *fileSystem) mountDevice() (*os.File, error) {
 	o, options := fs.Options, fs.kernelOptions()
 	device, err := mountDirectly(o, options)
+	if errors.Is(err, unix.EINVAL) && slices.ContainsFunc(options, isContext) {
+		return nil, fmt.Errorf("cannot mount on %q (%w): SELinux is off, or its policy does not allow the context", o.MountPoint, err)
+	}
 	if err != nil {
 		var helperErr error
 		if device, helperErr = mountByHelper(o, options); !errors.Is(helperErr, exec.ErrNotFound) {
@@ -28,6 +32,8 @@ func (fs *fileSystem) mountDevice() (*os.File, error) {
 	}
 	return os.NewFile(uintptr(device), "/dev/fuse"), nil
 }
+
+func isContext(option string) bool { return strings.Contains(option, "context=") }
 
 var mountFlags = map[string]uintptr{"exec": unix.MS_NOEXEC, "suid": unix.MS_NOSUID, "dev": unix.MS_NODEV}
 

@@ -45,7 +45,7 @@ type Options struct {
 	Cache                       *blockcache.Cache
 	AllowOther                  bool
 	UID, GID, FileMode, DirMode *uint32  // nil leaves the source's
-	MountOptions                []string // for the kernel, such as noexec
+	MountOptions                []string // such as noexec, context="LABEL", umask=027 and allow_root
 	Log                         *slog.Logger
 	Budget                      budget.Budget
 	Clock                       clockwork.Clock      // nil for the real one
@@ -65,6 +65,7 @@ type Mount struct{ fs *fileSystem }
 type fileSystem struct {
 	fuse.RawFileSystem // answers ENOSYS
 	Options
+	accessOptions
 	posix    bool
 	protocol *fuse.ProtocolServer
 	memory   *shm.Memory
@@ -100,6 +101,9 @@ func Start(ctx context.Context, o Options) (_ *Mount, err error) {
 		connection: o.Device,
 		handles:    handleTable{open: map[uint64]*handle{}, kept: map[uint64]*keptListing{}},
 		caughtUp:   make(chan struct{}), unmounted: make(chan struct{}),
+	}
+	if err := fs.takeAccessOptions(); err != nil {
+		return nil, err
 	}
 	if err := fs.loadNodes(ctx); err != nil {
 		return nil, err

@@ -140,3 +140,30 @@ func TestOwnMountAllowsWhatTheSourceDoes(t *testing.T) {
 	user.startScript(`true < local/private`).refuses("Permission denied")
 	user.startScript(`ls local/folder`).refuses("Permission denied")
 }
+
+func TestUmaskAppliesToModesAndACLs(t *testing.T) {
+	r := newRig(t)
+	src := r.directory(files{"plain": {1}, "private": {1}, "acl": {1}, "granted": {1}})
+	r.sh(fmt.Sprintf(`cd src; chmod 666 plain; chmod 600 private; ln -s plain link; setfacl -m u:1:r acl; setfacl -m u:%d:rw granted`, stranger))
+	r.mount(src.name, "--allow-other", "-o", "umask=026")
+	r.expectText("the modes", r.sh(`cd mnt; stat -c %a . plain private link`), "751\n640\n600\n777")
+	r.expectText("what another user reads", r.as(stranger).sh(`for f in plain acl granted; do if cat mnt/$f > /dev/null 2>&1; then echo $f; fi; done`), "granted")
+	r.emberfs("mount", "-o", "umask=9", src.name, "other").refuses("umask", "octal")
+}
+
+func TestAllowRootLetsInNobodyElse(t *testing.T) {
+	overBothSources(t, func(r *rig, src source) {
+		owner, other := r.as(nobody), r.as(stranger)
+		r.directory()
+		r.sh(fmt.Sprintf(`setfacl -m u:%d:rx src`, stranger))
+		src.put(files{"a/file": []byte("text")})
+		m := owner.mount(src.name, "-o", "allow_root", "--uid", fmt.Sprint(stranger))
+		for range 2 {
+			r.expectText("the reads of root and the owner", r.sh(`cat mnt/a/file`)+owner.sh(`cat mnt/a/file`), "texttext")
+			other.startScript(`cat mnt/a/file`).refuses("Permission denied")
+			other.startScript(`ls mnt`).refuses("Permission denied")
+			m.handOver()
+			r.sh(`emberfs evict mnt`)
+		}
+	})
+}

@@ -166,3 +166,19 @@ func TestFileThatIsBoundAloneOpensAsItsNewVersion(t *testing.T) {
 		})
 	})
 }
+
+func TestAutoUnmountLeavesNoDeadMount(t *testing.T) {
+	r := newRig(t)
+	r.mount(r.bucket().name, "-o", "auto_unmount").crash()
+	r.eventually("nothing is mounted", func() bool { return len(r.mounted()) == 0 })
+}
+
+// No policy knows this label, so the test is the same with SELinux and without.
+func TestSELinuxContextsReachTheKernel(t *testing.T) {
+	r := newRig(t)
+	r.needRoot()
+	const labels = `context="u:r:t:s0:c1,c2",fscontext=u:r:t,DefContext="u:r:t",rootcontext=u:r:t`
+	r.start("strace", "-f", "-o", "calls", "-s", "999", "-e", "trace=mount", r.binary, "mount", "--flash-size=0", "-o", labels, r.bucket().name, "mnt").refuses("SELinux")
+	r.expectMention(strings.ReplaceAll(string(r.read(r.path("calls"))), `\"`, `"`), `,context="u:r:t:s0:c1,c2",fscontext="u:r:t",defcontext="u:r:t",rootcontext="u:r:t",`)
+	r.expectNothingMounted()
+}
