@@ -158,7 +158,7 @@ func (fs *fileSystem) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string
 func (fs *fileSystem) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dest []byte) (uint32, fuse.Status) {
 	var names strings.Builder
 	for _, x := range fs.xattrs(in.NodeId) {
-		if in.Uid == 0 || !strings.HasPrefix(x.Name, "trusted.") {
+		if !strings.HasPrefix(x.Name, "trusted.") || isRoot(in.Caller) {
 			names.WriteString(x.Name + "\x00")
 		}
 	}

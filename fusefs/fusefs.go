@@ -124,6 +124,7 @@ func Start(ctx context.Context, o Options) (_ *Mount, err error) {
 		MaxBackground: int(fs.maxBackground),
 		DisableXAttrs: !fs.posix,
 		EnableAcl:     fs.kernelChecks(),
+		IDMappedMount: fs.kernelChecks(), // the kernel refuses it otherwise
 
 		EnableSymlinkCaching:     true,
 		ExplicitDataCacheControl: true,

@@ -2,10 +2,13 @@ package fusefs
 
 import (
 	"fmt"
+	"math"
 	"os"
 	"strconv"
 	"strings"
 	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
 )
 
 // What /proc tells of the thread behind a request.
@@ -49,4 +52,13 @@ func hasFatalSignal(status string) bool {
 func isAlive(process int) bool {
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", process))
 	return err == nil && !strings.Contains(string(status), "\nState:\tZ")
+}
+
+// isRoot is false of a thread that cannot be seen, if the mount allows ID mapping: the kernel then names no user.
+func isRoot(c fuse.Caller) bool {
+	if c.Uid != math.MaxUint32 {
+		return c.Uid == 0
+	}
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", c.Pid))
+	return strings.Contains(string(status), "\t0\nGid:") // the last on the line before is the file system's user
 }

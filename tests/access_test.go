@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"syscall"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -166,4 +167,43 @@ func TestAllowRootLetsInNobodyElse(t *testing.T) {
 			r.sh(`emberfs evict mnt`)
 		}
 	})
+}
+
+func TestIDMappedMount(t *testing.T) {
+	overBothSources(t, func(r *rig, src source) {
+		user := r.as(stranger)
+		src.put(files{"file": []byte("text")})
+		m := r.mount(src.name, "--allow-other", "--file-mode=600")
+		r.sh(`mkdir mapped; ls mnt`)
+		pod := exec.Command("sleep", "600")
+		ids := []syscall.SysProcIDMap{{ContainerID: 0, HostID: stranger, Size: 1}}
+		pod.SysProcAttr = &syscall.SysProcAttr{Cloneflags: unix.CLONE_NEWUSER, UidMappings: ids, GidMappings: ids, Pdeathsig: syscall.SIGKILL}
+		r.must(pod.Start())
+		namespace := r.open(fmt.Sprintf("/proc/%d/ns/user", pod.Process.Pid))
+		r.must(pod.Process.Kill())
+		_ = pod.Wait() // it was killed
+
+		tree, err := unix.OpenTree(unix.AT_FDCWD, m.point, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC)
+		r.must(err)
+		defer unix.Close(tree)
+		err = unix.MountSetattr(tree, "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_IDMAP, Userns_fd: uint64(namespace.Fd())})
+		if !isLinuxAtLeast(r, 6, 12) {
+			r.expectError("an ID mapping", err, syscall.EINVAL)
+			return
+		}
+		r.must(err)
+		r.must(unix.MoveMount(tree, "", unix.AT_FDCWD, r.path("mapped"), unix.MOVE_MOUNT_F_EMPTY_PATH))
+		r.expectText("what the pod's root sees", user.sh(`stat -c %u:%g mapped/file; cat mapped/file`), "54321:54321\ntext")
+		user.startScript(`cat mnt/file`).refuses("Permission denied")
+		r.as(nobody).startScript(`cat mapped/file`).refuses("Permission denied")
+	})
+}
+
+func TestOnlyRootIsToldOfTrustedAttributes(t *testing.T) {
+	r := newRig(t)
+	user, src := r.as(stranger), r.directory(files{"file": {}})
+	r.sh(`setfattr -n trusted.note -v x src/file`)
+	r.mount(src.name, "--allow-other")
+	const list = `python3 -c 'import os; print("trusted.note" in os.listxattr("mnt/file"))'`
+	r.expectText("whether root and a user are told", r.sh(list)+user.sh(list), "True\nFalse")
 }
