@@ -43,6 +43,10 @@ func hasFatalSignal(status string) bool {
 			pending |= mask
 		case "SigBlk", "SigIgn", "SigCgt":
 			spared |= mask
+		case "TracerPid": // a debugger gets every other signal first, and may discard it
+			if mask != 0 {
+				spared |= ^uint64(1 << (syscall.SIGKILL - 1))
+			}
 		}
 	}
 	return pending&^spared != 0

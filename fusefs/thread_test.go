@@ -22,6 +22,9 @@ func TestHasFatalSignal(t *testing.T) {
 		"quit":            {status(bit(syscall.SIGQUIT), 0, 0), true},
 		"caught":          {status(bit(syscall.SIGINT), 0, bit(syscall.SIGINT)), false},
 		"blocked":         {status(bit(syscall.SIGTERM), bit(syscall.SIGTERM), 0), false},
+		"traced":          {"TracerPid:\t99\n" + status(bit(syscall.SIGINT), 0, 0), false},
+		"traced, killed":  {"TracerPid:\t99\n" + status(bit(syscall.SIGKILL), 0, 0), true},
+		"not traced":      {"TracerPid:\t0\n" + status(bit(syscall.SIGINT), 0, 0), true},
 		"stop and resize": {status(bit(syscall.SIGTSTP)|bit(syscall.SIGWINCH), 0, 0), false},
 	} {
 		if got := hasFatalSignal(c.status); got != c.want {

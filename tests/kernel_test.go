@@ -3,10 +3,14 @@ package tests
 import (
 	"bytes"
 	"fmt"
+	"net/http"
 	"os"
+	"runtime"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -181,4 +185,30 @@ func TestSELinuxContextsReachTheKernel(t *testing.T) {
 	r.start("strace", "-f", "-o", "calls", "-s", "999", "-e", "trace=mount", r.binary, "mount", "--flash-size=0", "-o", labels, r.bucket().name, "mnt").refuses("SELinux")
 	r.expectMention(strings.ReplaceAll(string(r.read(r.path("calls"))), `\"`, `"`), `,context="u:r:t:s0:c1,c2",fscontext="u:r:t",defcontext="u:r:t",rootcontext="u:r:t",`)
 	r.expectNothingMounted()
+}
+
+func TestDebuggersInterruptDoesNotFailAnOpen(t *testing.T) {
+	r := newRig(t)
+	r.needRoot()
+	r.mount(r.bucket(files{"folder/file": []byte("text")}).name, "--prefetch=off")
+	var asked atomic.Bool
+	release := r.hold(func(*http.Request) bool { asked.Store(true); return true })
+	program := r.startScript(`cat mnt/folder/file > read & echo $!; wait $!`)
+	program.awaitReady()
+	r.eventually("the open waits", asked.Load)
+	var pid int
+	_, err := fmt.Sscan(program.stdout.String(), &pid)
+	r.must(err)
+
+	runtime.LockOSThread() // the tracer is a thread
+	defer runtime.UnlockOSThread()
+	r.must(unix.PtraceSeize(pid))
+	r.must(unix.Kill(pid, unix.SIGTERM))
+	time.Sleep(500 * time.Millisecond) // for the mount to hear of it
+	release()
+	_, err = unix.Wait4(pid, nil, unix.WALL, nil)
+	r.must(err)
+	r.must(unix.PtraceDetach(pid)) // which discards the signal
+	program.succeeds()
+	r.expectText("what the program read", string(r.read(r.path("read"))), "text")
 }
