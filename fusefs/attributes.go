@@ -33,8 +33,9 @@ func (fs *fileSystem) lookup(w *worker, parent *node, name string, out *fuse.Ent
 	path := meta.Join(parent.path(), name)
 	*out = fuse.EntryOut{}
 	e, left, err := fs.Tree.Lookup(ctx, path)
-	if errors.Is(err, backing.ErrUnavailable) {
-		// For an error the kernel would unlink a folder that is in use.
+	if err != nil && !errors.Is(err, syscall.ENOENT) && !errors.Is(err, context.Canceled) {
+		// For an error the kernel would unlink a folder that is in use, and detach the mounts
+		// under it. With no time to trust the entry, its next request meets the error instead.
 		if n := fs.nodes.find(path); n != nil && n.entry.IsFolder() && n.parent == parent.id {
 			e, left, err = n.entry, 0, nil
 		}

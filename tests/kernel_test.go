@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/emberfs/emberfs/internal/doubles/s3test"
 )
 
 func TestFileHandleGivesTheSameFileOrNone(t *testing.T) {
@@ -211,4 +213,17 @@ func TestDebuggersInterruptDoesNotFailAnOpen(t *testing.T) {
 	r.must(unix.PtraceDetach(pid)) // which discards the signal
 	program.succeeds()
 	r.expectText("what the program read", string(r.read(r.path("read"))), "text")
+}
+
+// Linux 6.1 unlinks a folder whose lookup fails. Recent kernels do not, and pass this in any case.
+func TestPassingRefusalKeepsFoldersInUse(t *testing.T) {
+	r := newRig(t)
+	r.needRoot()
+	r.mount(r.bucket(files{"a/b/file": []byte("text"), "a/scratch/file": {}}).name, "--metadata-ttl=0s")
+	r.sh(`mount -t tmpfs none mnt/a/scratch; touch mnt/a/scratch/precious`)
+	r.s3.SetFault(s3test.Status(http.StatusForbidden, "AccessDenied"))
+	r.startScript(`cat mnt/a/scratch/../b/file`).refuses("Permission denied")
+	r.s3.SetFault(nil)
+	r.sh(`test -e mnt/a/scratch/precious`)
+	r.unmount("umount", "mnt/a/scratch")
 }
