@@ -2,13 +2,11 @@ package blockcache
 
 import (
 	"context"
-	"errors"
 
 	"github.com/emberfs/emberfs/internal/blocks"
+	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/internal/frame"
 )
-
-var errNotKept = errors.New("the flash tier could not keep it; the mount's log says why")
 
 // WarmStep is the most that one call of Warm covers.
 func (f *File) WarmStep() int64 { return max(blocks.MaxRequest/f.blockSize(), 1) * f.blockSize() }
@@ -52,7 +50,7 @@ func (c *Cache) warm(ctx context.Context, p *piece) error {
 		content = l.content
 	}
 	if !c.isOnFlash(p.Block) && !c.opts.Flash.Put(p.Key, content.parts()...) {
-		return errNotKept
+		return disk.ErrNotKept
 	}
 	return nil
 }

@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/emberfs/emberfs/internal/disk"
-	"github.com/emberfs/emberfs/policy"
 )
 
 // A refusal is a fault of the directory that the user has to put right.
@@ -24,51 +23,72 @@ func (s *Store) refuse(format string, args ...any) error {
 	return refusal{s.opts.Dir, fmt.Sprintf(format, args...)}
 }
 
-// attach makes sure that the directory exists and is ours. The first time it
-// loads the segments; if the directory has been deleted since, it starts afresh.
+// attach makes sure that the directory exists, is ours and has been loaded. If its
+// name has come to lead to another one, because it was deleted or a disk was
+// mounted over it, the store lets go of what it had and loads what is there.
 func (s *Store) attach() error {
-	if s.dir != nil && s.stillOurs() {
-		return nil
-	}
-	s.lock()
-	s.attached = false
 	if s.dir != nil {
-		s.health.warn(errDeleted)
+		if s.stillOurs() {
+			return nil
+		}
+		s.stopWriting()
+		s.unload()
+		s.trouble(errReplaced)
 	}
-	s.unlock()
-	s.letGo()
-
 	names, err := s.claim()
-	if err == nil && !s.loaded {
+	if err == nil {
 		err = s.load(names)
-		s.loaded = err == nil
-	} else if err == nil {
-		s.forgetDeleted(names)
-		s.lock()
-		s.pins.listStale = len(s.pins.list) > 0
-		s.unlock()
 	}
 	if err != nil {
 		s.letGo()
 		return err
 	}
 	s.lock()
-	s.attached = true
-	s.namesChanged.Store(true) // by claim, or by a process that was killed
+	s.attached, s.pins.loaded = true, true
+	s.lost, s.health.failing = nil, false // those were of the directory before
+	s.namesChanged.Store(true)            // by claim, or by a process that was killed
 	s.unlock()
 	return nil
 }
 
 func (s *Store) stillOurs() bool {
-	if _, err := os.Lstat(s.path(markerName)); errors.Is(err, fs.ErrNotExist) {
-		return false
+	_, err := os.Lstat(s.path(markerName))
+	return !errors.Is(err, fs.ErrNotExist) && !errors.Is(s.checkDir(), errReplaced)
+}
+
+// checkDir fails unless the directory's name leads to the one that was claimed.
+func (s *Store) checkDir() error {
+	claimed := s.claimed.Load()
+	if claimed == nil {
+		return errDetached
 	}
-	held, err1 := s.dir.Stat()
-	there, err2 := os.Stat(s.opts.Dir)
-	return err1 != nil || err2 != nil || os.SameFile(held, there)
+	there, err := os.Stat(s.opts.Dir)
+	if err == nil && !os.SameFile(*claimed, there) {
+		return errReplaced
+	}
+	return err
+}
+
+// openInDir opens a file in the directory that was claimed, and never one of the
+// same name in a directory that has taken its place. The first check keeps it from
+// creating a file there, and the second from returning one.
+func (s *Store) openInDir(name string, flag int, direct bool) (disk.File, error) {
+	if err := s.checkDir(); err != nil {
+		return nil, err
+	}
+	// Not path, which would drop a final dot. That lets the directory itself be a symbolic link.
+	f, err := s.opts.Open(filepath.Clean(s.opts.Dir)+"/"+name, flag, direct)
+	if err != nil {
+		return nil, err
+	}
+	if err := s.checkDir(); err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
+	return f, nil
 }
 
 func (s *Store) letGo() {
+	s.claimed.Store(nil)
 	if s.dir != nil {
 		_ = s.dir.Close() // it was opened for reading
 		s.dir = nil
@@ -90,8 +110,13 @@ func (s *Store) claim() (names []string, err error) {
 	if err == nil {
 		err = s.checkNames(names)
 	}
+	var info fs.FileInfo
 	if err == nil {
-		err = s.makePrivate()
+		info, err = s.dir.Stat()
+	}
+	if err == nil {
+		err = s.makePrivate(info)
+		s.claimed.Store(&info)
 	}
 	if err == nil && !slices.Contains(names, markerName) {
 		err = s.withFile(markerName, os.O_WRONLY|os.O_CREATE, disk.File.Sync)
@@ -130,11 +155,7 @@ func (s *Store) checkNames(names []string) error {
 	return nil
 }
 
-func (s *Store) makePrivate() error {
-	info, err := s.dir.Stat()
-	if err != nil {
-		return err
-	}
+func (s *Store) makePrivate(info fs.FileInfo) error {
 	if owner := int(info.Sys().(*syscall.Stat_t).Uid); owner != os.Geteuid() {
 		return s.refuse("belongs to user %d, who could read and alter it: name a new directory inside it or elsewhere with --cache-dir", owner)
 	}
@@ -144,46 +165,17 @@ func (s *Store) makePrivate() error {
 	return s.dir.Chmod(0o700)
 }
 
-// forgetDeleted brings the accounts in line with a directory that was emptied or replaced under us.
-func (s *Store) forgetDeleted(names []string) {
-	there := map[policy.SegmentID]bool{}
-	for _, name := range names {
-		id, suffix, ok := parseFileName(name)
-		st := s.rlock()
-		known := s.segments[id] != nil
-		st.Unlock()
-		if ok && !known {
-			_ = s.deleteFile(name) // a disk that cannot delete will fail the next write too
-		}
-		there[id] = there[id] || suffix == dataSuffix
-	}
-	for _, g := range s.allSegments() {
-		if !there[g.id] {
-			s.lock()
-			s.forget(g)
-			s.unlock()
-		}
-	}
-}
-
 func (s *Store) path(name string) string { return filepath.Join(s.opts.Dir, name) }
 
 func (s *Store) withFile(name string, flag int, use func(disk.File) error) error {
-	f, err := s.opts.Open(s.path(name), flag, false)
+	f, err := s.openInDir(name, flag, false)
 	if err != nil {
 		return err
 	}
 	return errors.Join(use(f), f.Close())
 }
 
-func (s *Store) withDir(use func(disk.File) error) error {
-	// The final dot lets the directory itself be a symbolic link.
-	dir, err := s.opts.Open(s.opts.Dir+"/.", os.O_RDONLY, false)
-	if err != nil {
-		return err
-	}
-	return errors.Join(use(dir), dir.Close())
-}
+func (s *Store) withDir(use func(disk.File) error) error { return s.withFile(".", os.O_RDONLY, use) }
 
 // replaceFile has write fill and sync a temporary file, and renames that.
 func (s *Store) replaceFile(name, temporary string, write func(disk.File) error) error {

@@ -80,7 +80,7 @@ func (s *Store) dataFile(g *segment, flag int) (disk.File, error) {
 	if f := g.file.Load(); f != nil {
 		return f.File, nil
 	}
-	f, err := s.opts.Open(s.path(fileName(g.id, dataSuffix)), os.O_RDWR|flag, !s.buffered.Load())
+	f, err := s.openInDir(fileName(g.id, dataSuffix), os.O_RDWR|flag, !s.buffered.Load())
 	if err == nil {
 		s.open.add(&openFile{File: f, segment: g})
 	}
@@ -116,7 +116,7 @@ func (s *Store) indexFile(g *segment) (disk.File, error) {
 	if g.shut {
 		return nil, fs.ErrNotExist
 	}
-	return s.opts.Open(s.path(fileName(g.id, indexSuffix)), os.O_WRONLY|os.O_CREATE, false)
+	return s.openInDir(fileName(g.id, indexSuffix), os.O_WRONLY|os.O_CREATE, false)
 }
 
 // shutFiles ends the opening and creating of a segment's files.

@@ -18,7 +18,7 @@ var (
 	errStalled  = errors.New("the disk is stalled")
 	errDamaged  = errors.New("cached data is damaged")
 	errDetached = errors.New("the cache directory cannot be used at present")
-	errDeleted  = errors.New("the cache directory was deleted")
+	errReplaced = errors.New("the cache directory was deleted, or another has taken its place")
 )
 
 // health decides when to try a failing disk again, and what to log. The store's lock guards it.

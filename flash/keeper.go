@@ -4,8 +4,6 @@ import (
 	"errors"
 	"sync"
 	"time"
-
-	"github.com/emberfs/emberfs/policy"
 )
 
 // checkpointEvery is the keeper's round. It bounds what a crash loses.
@@ -65,9 +63,22 @@ func (s *Store) round() {
 
 // detach saves everything and lets go of the directory.
 func (s *Store) detach() {
+	err := errDetached
+	if attached := s.stopWriting(); attached {
+		err = s.save(true)
+	}
+	s.unload()
 	s.lock()
-	attached := s.attached
-	s.attached = false
+	defer s.unlock()
+	s.closed = true
+	s.asked.answer(err)
+}
+
+// stopWriting turns new entries away, and waits for the batches under way.
+func (s *Store) stopWriting() (wasAttached bool) {
+	s.lock()
+	defer s.unlock()
+	wasAttached, s.attached = s.attached, false
 	s.madeProgress()
 	for len(s.filling) > 0 {
 		s.flush(s.filling[0])
@@ -75,20 +86,24 @@ func (s *Store) detach() {
 	for len(s.buffers.free) < s.buffers.total {
 		s.awaitProgress()
 	}
-	s.unlock()
-	err := errDetached
-	if attached {
-		err = s.save(true)
-	}
+	return wasAttached
+}
 
+// unload forgets the segments and lets go of the directory. It changes no file.
+func (s *Store) unload() {
+	s.reclaiming.Lock()
+	defer s.reclaiming.Unlock()
 	segments := s.allSegments()
 	empty, _ := s.newQueue(1) // as it did at the start
 	s.lock()
 	for _, g := range segments {
 		g.forgotten = true
 	}
-	s.queue, s.segments, s.closed = empty, map[policy.SegmentID]*segment{}, true
-	s.asked.answer(err)
+	clear(s.segments)
+	clear(s.dirty)
+	clear(s.sparse)
+	s.queue, s.doomed, s.pins.loaded = empty, nil, false
+	s.used, s.dead, s.movingRoom = s.pins.listUse, 0, 0
 	s.unlock()
 	for _, g := range segments {
 		g.shutFiles()

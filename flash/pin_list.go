@@ -19,8 +19,8 @@ func pinListUse(size int64) int64 { return 2 * disk.RoundUp(size) }
 
 func (s *Store) maxPinList() int64 { return s.pinRoom() / 32 }
 
-// PinList returns the list, which the caller must not change. ok is false until
-// the directory has been loaded.
+// PinList returns the list, which the caller must not change. ok is false while
+// no directory is loaded.
 func (s *Store) PinList() (list []PinnedPath, ok bool) {
 	if s == nil {
 		return nil, false
@@ -85,6 +85,7 @@ func (s *Store) savePinList() (err error) {
 	return s.syncNames()
 }
 
+// loadPinList adds the directory's pins to those that were in force in the one before it.
 func (s *Store) loadPinList(names []string) error {
 	var list []PinnedPath
 	var size int64
@@ -105,6 +106,19 @@ func (s *Store) loadPinList(names []string) error {
 	}
 	s.lock()
 	defer s.unlock()
+	stored := make(map[PinnedPath]bool, len(list))
+	for _, pin := range list {
+		stored[pin] = true
+	}
+	s.pins.listStale = false
+	for _, pin := range s.pins.list {
+		if !stored[pin] {
+			list, s.pins.listStale = append(list, pin), true
+		}
+	}
+	if s.pins.listStale {
+		size = int64(len(encodePins(list)))
+	}
 	s.used += pinListUse(size) - s.pins.listUse
 	s.pins.list, s.pins.listUse = list, pinListUse(size)
 	return nil

@@ -11,12 +11,8 @@ import (
 	"github.com/emberfs/emberfs/policy"
 )
 
-var (
-	// ErrPinsFull means that an entry would take the pinned ones past their limit.
-	ErrPinsFull = errors.New("the room for pins is full")
-
-	errNotPinned = errors.New("the flash tier could not keep it; the mount's log says why")
-)
+// ErrPinsFull means that an entry would take the pinned ones past their limit.
+var ErrPinsFull = errors.New("the room for pins is full")
 
 // pins is guarded by the store's lock.
 type pins struct {
@@ -94,7 +90,7 @@ func (s *Store) PinEntry(key policy.Key) error {
 		case !room:
 			return ErrPinsFull
 		case !ok || int(from.Size) > s.opts.MaxEntry:
-			return errNotPinned
+			return disk.ErrNotKept
 		}
 		if overtaken, err := s.copyToPins(key, from); !overtaken {
 			return err
@@ -125,7 +121,7 @@ func (s *Store) copyToPins(key policy.Key, from policy.Place) (overtaken bool, e
 		return true, nil
 	}
 	if !ready {
-		return false, errNotPinned
+		return false, disk.ErrNotKept
 	}
 	s.replace(&Entry{Key: key, Parts: [][]byte{data}}, true, c)
 	return false, nil
@@ -135,7 +131,8 @@ func (s *Store) copyToPins(key policy.Key, from policy.Place) (overtaken bool, e
 // returns an error. Calls must not overlap.
 func (s *Store) Repin(pin func() error) error {
 	s.lock()
-	s.queue.NewRound()
+	queue, loaded := s.queue, s.pins.loaded
+	queue.NewRound()
 	s.unlock()
 	if err := pin(); err != nil {
 		return err
@@ -144,8 +141,12 @@ func (s *Store) Repin(pin func() error) error {
 		again = false
 		for _, g := range s.allSegments() {
 			s.lock()
-			again = s.sweep(g) || again
+			same := loaded && s.queue == queue // pin has not seen what another directory holds
+			again = same && s.sweep(g) || again
 			s.unlock()
+			if !same {
+				return errReplaced
+			}
 		}
 	}
 	return nil

@@ -22,15 +22,21 @@ func (s *Store) reclaimSegments() {
 		case <-s.stop:
 			return
 		case <-s.reclaim:
-			s.answerSync()
-			if s.deleteDoomed() != nil {
-				continue
-			}
-			if g := s.retire(); g != nil {
-				s.empty(g)
-				s.wakeReclaimer()
-			}
+			s.reclaimOne()
 		}
+	}
+}
+
+func (s *Store) reclaimOne() {
+	s.reclaiming.Lock()
+	defer s.reclaiming.Unlock()
+	s.answerSync()
+	if s.deleteDoomed() != nil {
+		return
+	}
+	if g := s.retire(); g != nil {
+		s.empty(g)
+		s.wakeReclaimer()
 	}
 }
 

@@ -58,7 +58,6 @@ func (s *Store) load(names []string) error {
 	shrunk := len(segments) < len(all) || len(segments) > 0 && segments[0].cut
 	s.lock()
 	s.loosenExcess()
-	s.pins.loaded = true
 	s.orderStale = shrunk || len(s.doomed) > 0
 	s.unlock()
 	if shrunk {

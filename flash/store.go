@@ -81,8 +81,8 @@ type Store struct {
 	// The reclaimer works until use is under target.
 	limit, putLimit, target int64
 
-	dir     *os.File // held with flock; the keeper's
-	loaded  bool     // the keeper's
+	dir     *os.File                    // held with flock; the keeper's
+	claimed atomic.Pointer[os.FileInfo] // which directory that is
 	writes  chan *batch
 	reclaim chan struct{} // wakes the reclaimer
 	stop    chan struct{}
@@ -95,7 +95,8 @@ type Store struct {
 	buffered     atomic.Bool  // the file system refuses direct I/O
 	namesChanged atomic.Bool  // since the directory was last synced
 
-	// Both are taken before the lock.
+	// These are taken before the lock.
+	reclaiming    sync.Mutex // held while the reclaimer works on a segment or a Flush
 	turn          sync.Mutex // held while a run is given its places
 	checkpointing sync.Mutex // held while the indexes, the order file or the directory are saved
 

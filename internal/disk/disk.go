@@ -15,6 +15,9 @@ import (
 // MaxScattered is the kernel's IOV_MAX.
 const MaxScattered = 1024
 
+// ErrNotKept is the error of a warm or a pin whose entry the flash tier has dropped.
+var ErrNotKept = errors.New("the flash tier could not keep it; the mount's log says why")
+
 // A File is safe for concurrent use, Close included.
 type File interface {
 	// ReadAt stops short only at the end of the file.
@@ -77,8 +80,18 @@ func (f file) ReadScattered(offset int64, buffers [][]byte) (n int, err error) {
 	return n, nil
 }
 
-func (f file) Remove(name string) error { return os.Remove(filepath.Join(f.Name(), name)) }
+// Remove and Rename go by the descriptor, since the directory's name may lead to another by now.
+func (f file) Remove(name string) error {
+	return f.pathError("remove", name, unix.Unlinkat(int(f.Fd()), name, 0))
+}
 
 func (f file) Rename(from, to string) error {
-	return os.Rename(filepath.Join(f.Name(), from), filepath.Join(f.Name(), to))
+	return f.pathError("rename", from, unix.Renameat(int(f.Fd()), from, int(f.Fd()), to))
+}
+
+func (f file) pathError(op, name string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &os.PathError{Op: op, Path: filepath.Join(f.Name(), name), Err: err}
 }

@@ -94,7 +94,7 @@ type Service struct {
 	pins       *pins
 	mount      *fusefs.Mount
 
-	newCache bool           // the cache directory was not there before
+	newCache os.FileInfo    // the cache directory, if it was not there before
 	closers  []func() error // in the order of opening
 	close    func() error
 }
@@ -155,12 +155,15 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 	}
 	if o.FlashSize > 0 {
 		_, err = os.Lstat(o.CacheDir)
-		s.newCache = errors.Is(err, os.ErrNotExist)
+		missing := errors.Is(err, os.ErrNotExist)
 		s.flash, err = flash.Open(o.flashOptions())
 		if err != nil {
 			return nil, err
 		}
 		s.closers = append(s.closers, s.flash.Close)
+		if missing {
+			s.newCache, _ = os.Stat(o.CacheDir)
+		}
 	}
 	s.pins = newPins(s.flash, o.Source.Traits().ID)
 	s.tree = meta.New(meta.Options{
@@ -191,7 +194,7 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 // directory behind. The start's own error is the one to report.
 func (s *Service) abandon() {
 	_ = s.Close()
-	if s.newCache && s.flash != nil {
+	if there, _ := os.Stat(s.opts.CacheDir); os.SameFile(s.newCache, there) { // and not a disk that was mounted meanwhile
 		_ = os.RemoveAll(s.opts.CacheDir)
 	}
 }
