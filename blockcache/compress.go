@@ -125,10 +125,10 @@ func (c *Cache) encodeBlock(l *load, packer *frame.Packer, deferred bool) offer 
 			if mayShrinkLater = packer.Promising(l.content.data); mayShrinkLater {
 				l.file.incompressible.Store(0)
 			}
-		} else if packed := packer.Pack(l.Block, l.content.data); packed != nil {
+		} else if packed := c.pack(packer, l.Block, l.content.data); packed != nil {
 			l.file.incompressible.Store(0)
 			l.deferred = deferred
-			return offer{load: l, encoded: c.copyOf(l.Block, packed)}
+			return offer{load: l, encoded: packed}
 		}
 	}
 	l.deferred = mayShrinkLater

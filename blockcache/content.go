@@ -32,6 +32,18 @@ func (c *Cache) copyOf(b frame.Block, stored []byte) *content {
 	return made
 }
 
+// pack returns a content with one reference that holds a block compressed, or nil if that is not worth it.
+func (c *Cache) pack(packer *frame.Packer, b frame.Block, plain []byte) *content {
+	made := c.allocate(b, b.PackedLimit(), true)
+	made.data = packer.PackInto(made.data, b, plain)
+	if made.data == nil {
+		made.release()
+		return nil
+	}
+	made.buffer.Trim(len(made.data))
+	return made
+}
+
 // retain adds a reference, for a caller that can rely on another's.
 func (c *content) retain() *content {
 	c.refs.Add(1)

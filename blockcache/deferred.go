@@ -106,9 +106,11 @@ func (c *Cache) recompress(batch []frame.Block, packer *frame.Packer) {
 		if old == nil {
 			continue
 		}
-		if packed := packer.Pack(b, plain.Bytes[:b.Length]); packed != nil && len(packed) < old.storedSize() {
-			smaller := c.copyOf(b, packed)
+		smaller := c.pack(packer, b, plain.Bytes[:b.Length])
+		if smaller != nil {
 			defer smaller.release()
+		}
+		if smaller != nil && smaller.storedSize() < old.storedSize() {
 			entries = append(entries, flash.Entry{Key: b.Key, Parts: smaller.parts(), Repacked: true})
 			c.ram.replace(smaller)
 			c.countEncoded(smaller)

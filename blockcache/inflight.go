@@ -29,8 +29,9 @@ const (
 
 var errClosed = errors.New("the cache is closed")
 
-// largestRead is room for the blocks of any one of the kernel's reads.
-func largestRead(blockSize int) int64 { return max(4<<20, 3*int64(blockSize)) }
+// largestRead is room for the blocks of any one of the kernel's reads, which is at
+// most 1 MiB, and so lies in two blocks of that size or more.
+func largestRead(blockSize int) int64 { return max(4<<20, 2*charge(blockSize)) }
 
 // A queue has loads that nobody holds, the oldest first.
 type queue struct {
@@ -189,7 +190,12 @@ func (t *inFlight) step() int64 { return max(largestRead(t.opts.BlockSize), t.li
 // The first step that warming takes comes on top, so busy readers cannot starve it.
 func (t *inFlight) limitFor(why purpose, fromSource bool) int64 {
 	step := t.step()
-	limit := t.limit + min(t.warming, step)
+	limit := t.limit
+	if fromSource && why != forProbedReader {
+		// The limit waits for the loads under way (see resize), so new ones must not keep it up when memory is short.
+		limit = min(limit, t.withRAM)
+	}
+	limit += min(t.warming, step)
 	switch {
 	case why == forBulkPrefetch || why == forWarming:
 		return limit - 3*step

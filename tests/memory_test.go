@@ -50,11 +50,34 @@ func TestMemoryUnderThreeHundredReaders(t *testing.T) {
 	}
 }
 
+// This runs alone too.
+func TestMemoryWithASlowCodecAndLargeBlocks(t *testing.T) {
+	r := newSerialRig(t)
+	var err error
+	r.binary, err = plainBinary()
+	r.must(err)
+	data := prose("data", 8*mib)
+	for n := range 96 {
+		r.s3.Put(fmt.Sprint("file", n), data)
+	}
+	r.must(os.WriteFile(r.path("original"), data, 0o644))
+	r.s3.SetLatency(20 * time.Millisecond)
+	m := r.mount(bucket, "--ram-size=0", "--flash-size=200MiB", "--block-size=4MiB", "--compression=zstd-best", "--supervise")
+	r.sh(`seq 0 95 | xargs -P 48 -I N cmp mnt/fileN original`)
+	s := m.stats()
+	r.expectAtMost("peak resident memory", m.memory("VmHWM")+r.memoryOf(s.Process.PID, "VmHWM"), 192*mib+64*s.Flash.Entries)
+}
+
 // memory returns a field of the process's status in bytes.
 func (m *mount) memory(field string) int64 {
 	m.rig.Helper()
-	status := m.rig.read(fmt.Sprintf("/proc/%d/status", m.cmd.Process.Pid))
+	return m.rig.memoryOf(m.cmd.Process.Pid, field)
+}
+
+func (r *rig) memoryOf(pid int, field string) int64 {
+	r.Helper()
+	status := r.read(fmt.Sprintf("/proc/%d/status", pid))
 	size, err := strconv.ParseInt(string(regexp.MustCompile(field + `:\s*(\d+) kB`).FindSubmatch(status)[1]), 10, 64)
-	m.rig.must(err)
+	r.must(err)
 	return size * kib
 }

@@ -86,33 +86,38 @@ func (b Block) Raw(plain []byte) [][]byte {
 // A Packer compresses blocks. It reuses its buffers and tables, so it serves
 // one goroutine at a time. Those of ZstdBest take 36 MiB.
 type Packer struct {
-	Codec        Codec
-	encoder      *zstd.Encoder
-	scratch, out []byte
+	Codec   Codec
+	encoder *zstd.Encoder
+	scratch []byte
 }
+
+// PackedLimit is the largest packed form that is worth keeping.
+func (b Block) PackedLimit() int { return (b.Length*9 - 1) / 10 }
 
 // Pack returns the packed form of plain, or nil if that would not be worth it.
-// The result is valid until the next call.
 func (p *Packer) Pack(b Block, plain []byte) []byte {
-	if p.Codec == None || b.frames() >= 8 && !p.Promising(plain) {
-		return nil
-	}
-	p.out = append(p.out[:0], make([]byte, b.headerSize())...)
-	p.out[sumSize] = byte(p.Codec)
-	for i := range b.frames() {
-		payload := p.payload(plain[i*Size:][:b.frameLength(i)])
-		binary.LittleEndian.PutUint16(p.out[sumSize+1+2*i:], uint16(len(payload)))
-		p.out = binary.LittleEndian.AppendUint64(p.out, b.sum(int64(i), payload))
-		p.out = append(p.out, payload...)
-	}
-	if !worthPacking(len(p.out), b.Length) {
-		return nil
-	}
-	binary.LittleEndian.PutUint64(p.out, b.sum(headerNumber, p.out[sumSize:b.headerSize()]))
-	return p.out
+	return p.PackInto(make([]byte, b.PackedLimit()), b, plain)
 }
 
-func worthPacking(packed, plain int) bool { return packed*10 < plain*9 }
+// PackInto is Pack into the start of a buffer of PackedLimit bytes.
+func (p *Packer) PackInto(buffer []byte, b Block, plain []byte) []byte {
+	if p.Codec == None || b.headerSize() > len(buffer) || b.frames() >= 8 && !p.Promising(plain) {
+		return nil
+	}
+	out := buffer[:b.headerSize()]
+	out[sumSize] = byte(p.Codec)
+	for i := range b.frames() {
+		payload := p.payload(plain[i*Size:][:b.frameLength(i)])
+		if len(out)+sumSize+len(payload) > len(buffer) {
+			return nil
+		}
+		binary.LittleEndian.PutUint16(out[sumSize+1+2*i:], uint16(len(payload)))
+		out = binary.LittleEndian.AppendUint64(out, b.sum(int64(i), payload))
+		out = append(out, payload...)
+	}
+	binary.LittleEndian.PutUint64(out, b.sum(headerNumber, out[sumSize:b.headerSize()]))
+	return out
+}
 
 // Promising tries up to three short samples, to give up early on noise.
 func (p *Packer) Promising(plain []byte) bool {
