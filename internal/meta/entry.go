@@ -114,6 +114,12 @@ func (e Entry) IsFolder() bool {
 	return kind == syscall.S_IFDIR
 }
 
+// IsLink reports whether the entry is a symbolic link.
+func (e Entry) IsLink() bool {
+	kind, _ := e.typeAndSize()
+	return kind == syscall.S_IFLNK
+}
+
 func isFolder(e *backing.Entry) bool { return e.Mode&syscall.S_IFMT == syscall.S_IFDIR }
 
 // Replaces reports whether a folder is known to be another one than an earlier entry of its name.

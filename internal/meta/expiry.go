@@ -115,12 +115,14 @@ func (t *Tree) expireName(f *folder, name string) {
 }
 
 // Expire ends the TTL of everything under a folder, names known to be missing too.
-func (t *Tree) Expire(folder string) {
+func (t *Tree) Expire(folder string) { t.expireBefore(folder, t.now()) }
+
+func (t *Tree) expireBefore(folder string, date int64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	now, expired := t.now(), maps.Clone(*t.expired.Load())
 	maps.DeleteFunc(expired, func(_ string, at int64) bool { return time.Duration(now-at) > t.opts.TTL })
-	expired[folder] = now
+	expired[folder] = max(expired[folder], date)
 	t.expired.Store(&expired)
 }
 

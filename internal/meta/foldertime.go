@@ -43,6 +43,11 @@ func (t *Tree) timedFolder(path string, e Entry) *folder {
 // Dated gives an entry from a page of a folder the time that Lookup would, and
 // shortens left to how long that holds. It never asks the source.
 func (t *Tree) Dated(folder string, e Entry, left time.Duration) (Entry, time.Duration) {
+	if t.hasPins() {
+		if _, behind := t.Superseded(Join(folder, e.Name()), e); behind {
+			return e, 0
+		}
+	}
 	if t.traits.POSIX || !e.IsFolder() {
 		return e, left
 	}

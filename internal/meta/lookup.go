@@ -60,8 +60,28 @@ func (t *Tree) answerIn(f *folder, in *descriptor, name string) answer {
 }
 
 // Lookup describes a path, and says how long the kernel may trust that. A
-// missing name is syscall.ENOENT, and has a time too.
+// missing name is syscall.ENOENT, and has a time too. While a pin is behind, an
+// outage changes the answer, so the kernel may not keep it.
 func (t *Tree) Lookup(ctx context.Context, path string) (Entry, time.Duration, error) {
+	e, left, err := t.lookupLatest(ctx, path)
+	if errors.Is(err, backing.ErrUnavailable) {
+		if pinned, ok := t.pinnedVersion(path); ok && t.mayServeStale(err) {
+			return pinned, 0, nil
+		}
+	}
+	if err != nil {
+		return e, left, err
+	}
+	switch pinned, behind := t.Superseded(path, e); {
+	case behind && t.isSilent():
+		return pinned, 0, nil
+	case behind:
+		return e, 0, nil
+	}
+	return e, left, nil
+}
+
+func (t *Tree) lookupLatest(ctx context.Context, path string) (Entry, time.Duration, error) {
 	parent, name := Split(path)
 	var f *folder
 	if path == "" { // mounting asks for the root, and is no use of its listing

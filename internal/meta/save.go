@@ -74,39 +74,27 @@ func (t *Tree) ensurePage(key policy.Key) {
 	t.writes.flushKey(key, true)
 }
 
-// Keys returns the keys on flash without which a path could not be looked up in
-// its folder during an outage, and with listing also those of the path's own
-// listing. It saves any that only memory has, and never asks the source.
+// Keys returns the keys on flash of a path's single lookup, and with listing also
+// those of its listing. With the keys of the folders above it, that is all that an
+// outage needs. It saves any that only memory has, and never asks the source.
 func (t *Tree) Keys(path string, listing bool) []policy.Key {
 	keys := []policy.Key{t.statKey(path)}
-	var folders []*folder
 	if path == "" {
 		keys = append(keys, t.anchorKey())
-	} else {
-		parent, _ := Split(path)
-		f := t.folder(parent)
-		for _, d := range t.listed(f, path).restsOn {
-			if d != nil {
-				keys = append(keys, d.key) // which never changes
-			}
-		}
-		folders = append(folders, f)
 	}
+	var record []policy.Key
 	if listing {
 		f := t.folder(path)
 		f.mu.Lock()
 		keys = append(keys, f.pageKeys()...)
 		f.mu.Unlock()
-		folders = append(folders, f)
+		t.ensureFolder(f)
+		for part := range f.parts.Load() {
+			record = append(record, partKey(f.key, int(part)))
+		}
 	}
 	for _, key := range keys {
 		t.ensurePage(key)
 	}
-	for _, f := range folders {
-		t.ensureFolder(f)
-		for part := range f.parts.Load() {
-			keys = append(keys, partKey(f.key, int(part)))
-		}
-	}
-	return slices.DeleteFunc(keys, func(key policy.Key) bool { return !onFlash(t.opts.Flash, key) })
+	return slices.DeleteFunc(append(keys, record...), func(key policy.Key) bool { return !onFlash(t.opts.Flash, key) })
 }

@@ -2,6 +2,7 @@ package meta
 
 import (
 	"maps"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -133,6 +134,35 @@ func (t *Tree) folder(path string) *folder {
 	})
 	t.cacheFolder(f, false)
 	return f
+}
+
+// Reload looks on flash again for the folders of which nothing is listed. It is for
+// when flash has taken up another directory.
+func (t *Tree) Reload() {
+	t.storeMu.Lock()
+	live := slices.Collect(maps.Values(t.live))
+	t.storeMu.Unlock()
+	for _, p := range live {
+		if f := p.Value(); f != nil {
+			t.reload(t.folder(f.path)) // which waits for its first load
+		}
+	}
+}
+
+func (t *Tree) reload(f *folder) {
+	f.mu.Lock()
+	listed := len(f.pageKeys()) > 0
+	f.mu.Unlock()
+	if listed {
+		return
+	}
+	record := readRecord(t.opts.Flash, f.key)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if len(f.pageKeys()) == 0 && f.parse(record) {
+		f.parts.Store(countParts(len(record)))
+		t.putFolder(f, false)
+	}
 }
 
 func (t *Tree) cacheFolder(f *folder, protect bool) {

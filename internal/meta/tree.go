@@ -9,7 +9,8 @@
 // which hold each page's bounds and date but not its entries. A pager (pager.go)
 // fetches the pages, by key range where the source sorts its names and otherwise
 // by the source's cursors. lookup.go and list.go answer programs. store.go keeps
-// folders and pages in memory, and writes them behind to flash.
+// folders and pages in memory, and writes them behind to flash. view.go answers
+// the commands, and pinned.go records the versions that pins hold.
 //
 // A use is a Lookup, List or Whole. Only a use leads to a refresh, protects an
 // answer from eviction, or counts as a hit on flash.

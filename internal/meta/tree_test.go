@@ -259,7 +259,8 @@ func TestKeysAreAllThatAnOutageNeeds(t *testing.T) {
 		r.names("big")
 		r.expect("small/f", nil)
 		r.expect("other/f", nil)
-		needed, all := append(r.Keys("big", true), r.Keys("small/f", false)...), r.Keys("other/f", false)
+		needed := slices.Concat(r.Keys("", true), r.Keys("big", true), r.Keys("small", true), r.Keys("small/f", false))
+		all := append(r.Keys("other", true), r.Keys("other/f", false)...)
 		r.cancel()
 		for _, key := range all {
 			if !slices.Contains(needed, key) {
