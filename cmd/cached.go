@@ -64,7 +64,7 @@ func askAbout(c *cli.Context, ask func(*control.Client, context.Context, []strin
 	if err != nil {
 		return nil, err
 	}
-	batches, err := findBatches(c.Context, paths, failed)
+	batches, err := findBatches(c.Context, paths, c.Command.Name == "unpin", failed) // a pin is by the path that was named
 	if err != nil {
 		return nil, err
 	}

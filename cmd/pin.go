@@ -15,8 +15,9 @@ func pinCommand() *cli.Command {
 		Usage:     "fetch files and folders into the flash tier, and keep them there",
 		ArgsUsage: "PATH...",
 		UsageText: "emberfs pin [flags] PATH...\n  emberfs pin --list [--json] MOUNTPOINT",
-		Description: `A pin is on the path: it outlives restarts, and covers new files and new
-versions once the mount has seen them. What is pinned can be read in an outage.
+		Description: `A pin is on the path: it outlives restarts, follows links within the mount, and
+covers new files and versions once the mount has seen them. Pinning again
+catches up at once. What is pinned can be read in an outage.
 Pins count within --flash-size, and one that does not fit is refused.
 
 Examples:

@@ -31,20 +31,25 @@ func locateOne(ctx context.Context, path string) (target, error) {
 	if err != nil {
 		return target{}, err
 	}
-	return locate(ctx, table, path)
+	return locate(ctx, table, path, false)
 }
 
-func locate(ctx context.Context, table mounts.Table, path string) (target, error) {
+// locate resolves the links in a path. With keepLinks it leaves those in a mount to that mount.
+func locate(ctx context.Context, table mounts.Table, path string, keepLinks bool) (target, error) {
 	if fd, ok := mounts.DescriptorIn(path); ok {
 		return target{path, path, mounts.Mount{Point: path, Device: mounts.DescriptorAlias(fd), Owner: os.Geteuid()}}, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, resolveWait)
 	defer cancel()
-	resolved, err := mounts.Resolve(ctx, path)
+	served := func(path string) bool {
+		m, _ := table.Holding(path)
+		return m.IsEmberfs() || control.Listens(m.Device) // a helper may have given it another type
+	}
+	resolved, err := mounts.ResolveUntil(ctx, path, func(link string) bool { return keepLinks && served(link) })
 	if err != nil {
 		return target{}, err
 	}
-	if m, _ := table.Holding(resolved); m.IsEmberfs() || control.Listens(m.Device) { // a helper may have given it another type
+	if m, _ := table.Holding(resolved); served(resolved) {
 		return target{path, resolved, m}, nil
 	}
 	name := path
@@ -66,7 +71,7 @@ type batch struct {
 }
 
 // findBatches sorts paths by mount. It reports the paths that it must leave out.
-func findBatches(ctx context.Context, paths []string, failed *failures) ([]*batch, error) {
+func findBatches(ctx context.Context, paths []string, keepLinks bool, failed *failures) ([]*batch, error) {
 	table, err := mounts.Read()
 	if err != nil {
 		return nil, err
@@ -76,7 +81,7 @@ func findBatches(ctx context.Context, paths []string, failed *failures) ([]*batc
 	group.SetLimit(parallelLookups)
 	for i, path := range paths {
 		group.Go(func() error {
-			targets[i], errs[i] = locate(ctx, table, path)
+			targets[i], errs[i] = locate(ctx, table, path, keepLinks)
 			return ctx.Err()
 		})
 	}

@@ -24,7 +24,7 @@ func warmCommand() *cli.Command {
 		Usage:     "fetch files and folders into the flash tier",
 		ArgsUsage: "PATH...",
 		Description: `What is cached already is skipped, so an interrupted run can be repeated.
-Symbolic links inside a folder are not followed.
+Symbolic links are followed as long as they stay within the mount.
 
 Examples:
   emberfs warm ~/data/train
@@ -45,6 +45,9 @@ func fetchPaths(c *cli.Context, w *warmer) error {
 	started := time.Now()
 	w.failed, w.stderr = &failures{out: c.App.ErrWriter}, c.App.ErrWriter
 	err = w.warm(ctx, paths)
+	if more := w.warned - maxFailuresShown; more > 0 {
+		complain(w.stderr, fmt.Errorf("warning: %s left out", counted(int64(more), "more link")))
+	}
 	switch {
 	case ctx.Err() != nil:
 		return exitError{fmt.Errorf("interrupted after fetching %s; run the command again to go on", units.FormatBytes(w.done.FetchedBytes)), statusInterrupted}
@@ -62,10 +65,11 @@ type warmer struct {
 	failed *failures
 	stderr io.Writer
 	done   control.Progress // summed over the mounts
+	warned int
 }
 
 func (w *warmer) warm(ctx context.Context, paths []string) error {
-	batches, err := findBatches(ctx, paths, w.failed)
+	batches, err := findBatches(ctx, paths, w.pin, w.failed)
 	if err != nil {
 		return err
 	}
@@ -97,6 +101,9 @@ func (w *warmer) measure(ctx context.Context, b *batch) (int64, error) {
 	capacity := figures.Flash.CapacityBytes
 	if capacity == 0 {
 		return 0, fmt.Errorf("the mount at %s has no flash tier to %s; mount it with a --flash-size above 0", b.mount.Point, choose(w.pin, "pin in", "warm"))
+	}
+	if w.pin && !isTerminal(w.stderr) {
+		return 0, nil // only the bar needs the size, and a pin lists everything afresh
 	}
 	tops := outermost(b.inner)
 	if !w.pin {
@@ -149,6 +156,9 @@ func (w *warmer) fetch(ctx context.Context, b *batch, bar *progressbar.ProgressB
 		if p.Failure != "" {
 			_ = bar.Clear() // a bar that cannot be drawn is no failure
 			w.failed.addPath(b.mount.Outer(p.Path), p.Failure)
+		} else if p.Warning != "" {
+			_ = bar.Clear()
+			w.warn(b.mount.Outer(p.Path), p.Warning)
 		}
 		_ = bar.Set64(min(w.done.Bytes, bar.GetMax64())) // files may have grown
 	})
@@ -156,6 +166,13 @@ func (w *warmer) fetch(ctx context.Context, b *batch, bar *progressbar.ProgressB
 		return nil // it only sums up the failures above
 	}
 	return err
+}
+
+func (w *warmer) warn(path, warning string) {
+	w.warned++
+	if w.warned <= maxFailuresShown {
+		complain(w.stderr, fmt.Errorf("warning: %s: %s", path, warning))
+	}
 }
 
 // newBar returns a bar that draws only on a terminal. With a total of -1 it is a spinner.

@@ -138,3 +138,165 @@ func TestPinCommands(t *testing.T) {
 	m = m.restart("--flash-size=0")
 	r.emberfs("pin", m.path("top")).refuses("no flash tier")
 }
+
+// hub is a directory in the style of a Hugging Face cache, with links of every kind.
+func hub(r *rig) (s source, shown files) {
+	blobs := join(series("blobs/%d", 4, mib), files{"extra/file": noise("extra", mib), "beside": noise("beside", mib)})
+	s = r.directory(blobs)
+	r.sh(`top=$PWD; mkdir -p src/models/one src/models/two; cd src/models
+		ln -s ../../blobs/0 one/relative; ln -s ../../blobs/0 one/twice; ln -s "$top/mnt/blobs/1" one/absolute
+		ln -s ../../../mnt/blobs/2 one/round; ln -s ../../extra one/folder; ln -s . one/self; ln -s ../.. one/up
+		ln -s nowhere one/dangling; ln -s loop one/loop; ln -s "$top/src/beside" one/outside
+		ln -s ../../blobs/0 two/shared; ln -s ../../blobs/3 two/own; ln -s one current`)
+	s.settle()
+	return s, files{"relative": blobs["blobs/0"], "absolute": blobs["blobs/1"], "round": blobs["blobs/2"], "self/folder/file": blobs["extra/file"]}
+}
+
+func TestWarmAndPinFollowLinks(t *testing.T) {
+	for _, command := range []string{"warm", "pin"} {
+		t.Run(command, func(t *testing.T) {
+			r := newRig(t)
+			s, shown := hub(r)
+			m := r.mount(s.name, "--timeout=1s")
+			p := r.emberfs(command, "mnt/models/current")
+			r.expectMention(p.succeeds(), "4 files (4 MiB)")
+			r.expectMention(p.stderr.String(), "one/up", "one/dangling", "one/loop", "one/outside")
+			if lines := strings.Count(p.stderr.String(), "left out"); lines != 4 {
+				r.Errorf("%d links are left out:\n%s", lines, p.stderr.String())
+			}
+			for name, data := range shown {
+				r.must(m.compare("models/current/"+name, data))
+			}
+			if got := r.cached("mnt/models/one"); m.fetched() != shown.size() || got.FlashBytes != shown.size() {
+				r.Errorf("%d bytes were fetched, and %+v is cached", m.fetched(), got)
+			}
+		})
+	}
+}
+
+func TestPinsShareWhatTheirLinksLeadTo(t *testing.T) {
+	r := newRig(t)
+	s, _ := hub(r)
+	m := r.mount(s.name)
+	r.emberfs("pin", "mnt/models/one/outside").refuses("leads out of the mount")
+	r.expectMention(r.emberfs("pin", "mnt/models/one", "mnt/models/two").succeeds(), "5 files")
+	m = m.restart()
+	r.emberfs("evict", "mnt/blobs/3").refuses("is pinned", m.path("models/two"))
+	r.expectMention(r.emberfs("evict", "mnt").succeeds(), "kept 5 MiB")
+	r.emberfs("unpin", "mnt/models/one").succeeds()
+	if got := m.stats().Flash.PinnedBytes; got > 2*mib+100*kib || r.pins()[0].PinnedBytes != 2*mib {
+		r.Errorf("%d bytes are pinned, for %+v", got, r.pins())
+	}
+}
+
+func TestPinFollowsALinkThatIsPointedElsewhere(t *testing.T) {
+	r := newRig(t)
+	s, _ := hub(r)
+	m := r.mount(s.name, "--metadata-ttl=1s")
+	r.emberfs("pin", "mnt/models/current").succeeds()
+	r.sh(`ln -s two src/models/next; mv -T src/models/next src/models/current`)
+	r.eventually("the pin has followed", func() bool {
+		_, _ = os.ReadDir(m.path("models"))
+		return m.stats().Flash.PinnedBytes < 2*mib+100*kib && r.pins()[0] == pinUsage{m.path("models/current"), 2, 2 * mib, 2 * mib}
+	})
+	r.expectMention(r.emberfs("unpin", "mnt/models/current").succeeds(), "released 1 pin")
+}
+
+func TestPinningAgainCatchesUpWithinTheTTL(t *testing.T) {
+	overBothSources(t, func(r *rig, s source) {
+		before := files{"set/same": noise("same", 2*mib), "set/deep/changed": noise("old", kib), "single": noise("single", kib)}
+		s.put(before)
+		s.settle()
+		m := r.mount(s.name)
+		r.emberfs("pin", "mnt/set", "mnt/single").succeeds()
+		m.expect(before) // which the kernel now holds
+
+		now := files{"set/deep/changed": noise("new", 2*kib), "set/added": noise("added", kib), "single": noise("other", 3*kib)}
+		s.put(now)
+		s.settle()
+		r.emberfs("pin", "mnt/set", "mnt/single").succeeds()
+		fetched := m.fetched()
+		m.expect(join(before, now))
+		if want := before.size() + now.size(); fetched != want || m.fetched() != want {
+			r.Errorf("%d bytes were fetched by the pins, and %d in all; want %d", fetched, m.fetched(), want)
+		}
+	})
+}
+
+func TestPinServesTheOldVersionUntilTheNewIsWhole(t *testing.T) {
+	r, old, now := newRig(t), files{"set/file": noise("old", mib)}, files{"set/file": noise("new", mib+1)}
+	s := r.bucket(old)
+	m := r.mount(s.name, "--timeout=1s")
+	r.emberfs("pin", "mnt/set").succeeds()
+	s.put(now)
+	down := s3test.Status(http.StatusServiceUnavailable, "ServiceUnavailable")
+	r.s3.SetFault(func(w http.ResponseWriter, request *http.Request, next http.HandlerFunc) {
+		if s3test.IsList(request) {
+			next(w, request)
+		} else {
+			down(w, request, next)
+		}
+	})
+	r.emberfs("pin", "mnt/set").wait() // which sees the new version, and cannot fetch it
+	r.sh(`ls -l mnt/set`)
+	r.s3.SetFault(down)
+	for range 2 {
+		r.eventually("the old version is read", func() bool { return m.compare("set/file", old["set/file"]) == nil })
+		m = m.restart()
+	}
+	r.s3.SetFault(nil)
+	r.eventually("the new version has replaced it", func() bool {
+		return m.compare("set/file", now["set/file"]) == nil && m.stats().Flash.PinnedBytes < mib+100*kib && r.pins()[0].PinnedBytes == now.size()
+	})
+}
+
+func TestPinsOnADiskThatIsMountedLate(t *testing.T) {
+	r, pinned := newRig(t), series("set/%d", 3, mib)
+	r.needRoot()
+	s := r.bucket(pinned)
+	r.sh(`mkdir disk point`)
+	m := r.mount(s.name, "--timeout=1s", "--cache-dir="+r.path("disk/cache"))
+	r.emberfs("pin", "mnt/set").succeeds()
+
+	m = m.restart("--cache-dir=" + r.path("point/cache"))
+	r.s3.SetFault(s3test.Status(http.StatusServiceUnavailable, "ServiceUnavailable"))
+	r.sh(`! ls mnt/set; mount --bind disk point`)
+	defer r.sh(`umount -l point`)
+	r.eventually("the pin is read in an outage", func() bool { return m.compare("set/0", pinned["set/0"]) == nil })
+	m.expect(pinned)
+	if got := r.pins(); len(got) != 1 || got[0].PinnedBytes != pinned.size() {
+		r.Errorf("the pins are %+v", got)
+	}
+}
+
+func TestWarmAndPinOfFilesJustWrittenLast(t *testing.T) {
+	for _, command := range []string{"warm", "pin"} {
+		t.Run(command, func(t *testing.T) {
+			r, tree := newRig(t), series("set/%d", 5, kib)
+			s := r.directory()
+			m := r.mount(s.name)
+			s.put(tree)
+			r.emberfs(command, "mnt").succeeds()
+			m = m.restart("--metadata-ttl=0")
+			m.expectTree(tree)
+			r.expectAtMost("bytes fetched again", m.fetched(), 0)
+		})
+	}
+}
+
+func TestPinKeepsALinksOldTargetUntilTheNewIsWhole(t *testing.T) {
+	r, old := newRig(t), noise("old", mib)
+	s := r.directory(files{"v1/file": old, "v2/file": noise("too large", 20*mib)})
+	r.sh(`ln -s v1 src/current`)
+	s.settle()
+	m := r.mount(s.name, smallFlash...)
+	r.emberfs("pin", "mnt/current").succeeds()
+	r.sh(`ln -s v2 src/next; mv -T src/next src/current`)
+	r.emberfs("pin", "mnt/current").refuses("v2/file", "room")
+
+	m = m.restart("--metadata-ttl=1s")
+	r.eventually("the pins have been reviewed", func() bool { return strings.Contains(m.log(), "do not fit") })
+	r.expectText("the link", strings.TrimSpace(r.sh(`readlink mnt/current`)), "v2")
+	r.sh(`mv src away`)
+	r.eventually("the old target is read in an outage", func() bool { return m.compare("current/file", old) == nil })
+}

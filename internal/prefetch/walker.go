@@ -113,7 +113,7 @@ func (w *walker) entries(folder string, entries []meta.Entry) bool {
 // Walk calls visit for the entry at a path and all under it, a folder after its
 // contents, until visit returns an error or ctx ends. If visit is given an error,
 // that folder could not be listed, and returning nil goes on.
-func Walk(ctx context.Context, tree *meta.Tree, path string, e meta.Entry, visit func(path string, e meta.Entry, err error) error) (stopped error) {
+func Walk(ctx context.Context, view meta.View, path string, e meta.Entry, visit func(path string, e meta.Entry, err error) error) (stopped error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	w := &walker{
@@ -122,7 +122,7 @@ func Walk(ctx context.Context, tree *meta.Tree, path string, e meta.Entry, visit
 			failure := make(chan error, 1)
 			go func() {
 				var err error
-				page, err = tree.List(ctx, folder, previous)
+				page, err = view.List(ctx, folder, previous)
 				failure <- err
 			}()
 			return func() (*meta.Page, error) {
@@ -138,6 +138,7 @@ func Walk(ctx context.Context, tree *meta.Tree, path string, e meta.Entry, visit
 		},
 	}
 	if e.IsFolder() {
+		view.BeginWalk(path)
 		w.folder(path, e, w.list(path, nil))
 	} else {
 		w.visit(path, e, nil)

@@ -30,6 +30,7 @@ type Usage struct{ Files, Bytes, RAMBytes, FlashBytes, PinnedBytes int64 }
 type Progress struct {
 	Files, Bytes, FetchedBytes int64
 	Path, Failure              string // set when a file has failed
+	Warning                    string // set with Path for what is no failure, such as a link that is left out
 }
 
 // A Result is the outcome for one path of a request.

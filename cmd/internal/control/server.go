@@ -141,7 +141,7 @@ func (s *Server) serve(conn *net.UnixConn) {
 		cancel()
 	}()
 	send := func(r reply) {
-		if req.Operation == opPin { // which holds up the upkeep of all pins, and goes on without its client
+		if req.Operation == opPin { // which holds up the upkeep of its pins, and goes on without its client
 			_ = conn.SetWriteDeadline(time.Now().Add(pinReplyWait))
 		}
 		if ctx.Err() != nil || out.Encode(r) != nil {
@@ -212,7 +212,7 @@ func warm(ctx context.Context, paths []string, do func(context.Context, []string
 	var sent time.Time
 	err := do(ctx, paths, func(p Progress) {
 		totals = Progress{Files: p.Files, Bytes: p.Bytes, FetchedBytes: p.FetchedBytes}
-		if p.Failure != "" || time.Since(sent) >= progressInterval {
+		if p.Failure != "" || p.Warning != "" || time.Since(sent) >= progressInterval {
 			send(reply{Progress: &p})
 			sent = time.Now()
 		}

@@ -49,9 +49,9 @@ func (c controlled) Warm(ctx context.Context, paths []string, progress func(cont
 
 func sendProgress(progress func(control.Progress)) func(service.Progress) {
 	return func(p service.Progress) {
-		sent := control.Progress{Files: p.Files, Bytes: p.Bytes, FetchedBytes: p.FetchedBytes}
+		sent := control.Progress{Files: p.Files, Bytes: p.Bytes, FetchedBytes: p.FetchedBytes, Path: p.Path, Warning: p.Warning}
 		if p.Err != nil {
-			sent.Path, sent.Failure = p.Path, p.Err.Error()
+			sent.Failure = p.Err.Error()
 		}
 		progress(sent)
 	}

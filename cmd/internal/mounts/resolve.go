@@ -20,6 +20,12 @@ const maxLinks = 40 // as in the kernel
 // It uses readlink alone, which the kernel answers for a mount point without
 // asking the file system. So it works on a mount that is dead, hung or another user's.
 func Resolve(ctx context.Context, path string) (string, error) {
+	return ResolveUntil(ctx, path, func(string) bool { return false })
+}
+
+// ResolveUntil is Resolve, but takes the path as it stands from the first link on
+// for which keep is true. A link with ".." after it has no such form, and is resolved.
+func ResolveUntil(ctx context.Context, path string, keep func(link string) bool) (string, error) {
 	if path == "" {
 		return "", errors.New("a path is empty; check the variables in the command")
 	}
@@ -38,6 +44,9 @@ func Resolve(ctx context.Context, path string) (string, error) {
 		if err != nil {
 			resolved = next
 			continue
+		}
+		if !strings.Contains("/"+rest+"/", "/../") && keep(next) {
+			return filepath.Join(next, rest), nil
 		}
 		if links++; links > maxLinks {
 			return "", fmt.Errorf("%s leads into a loop of symbolic links; mend the link %s", path, next)

@@ -61,7 +61,7 @@ func TestGoldenCaches(t *testing.T) {
 		s, err := open(t.Context(), testOptions(source, dir))
 		must(t, err)
 		for path, want := range goldenFiles {
-			e, err := s.lookup(t.Context(), path)
+			_, e, err := s.newWalker(s.tree.Current(), nil).resolve(t.Context(), "", path)
 			must(t, err)
 			if got, err := s.read(t.Context(), path, e, 0, 1<<20); err != nil || !bytes.Equal(got, want) {
 				t.Errorf("%s: %s has wrong bytes, or %v", golden.Name(), path, err)

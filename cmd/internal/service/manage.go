@@ -4,48 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
-	"syscall"
 
 	"github.com/emberfs/emberfs/blockcache"
 	"github.com/emberfs/emberfs/internal/meta"
-	"github.com/emberfs/emberfs/internal/prefetch"
 )
 
 // Usage counts files, and how many of their plain bytes each tier holds.
 type Usage struct{ Files, Bytes, RAMBytes, FlashBytes, PinnedBytes int64 }
-
-// A visitor is called for each entry under a path, a folder after its contents.
-// With an error, the entry could not be looked up or listed; returning nil goes on.
-type visitor func(path string, e meta.Entry, err error) error
-
-// walk follows no link. Its paths are relative to the mount's root, which is "".
-func (s *Service) walk(ctx context.Context, path string, visit visitor) error {
-	e, err := s.lookup(ctx, path)
-	if err != nil {
-		return visit(path, e, err)
-	}
-	return prefetch.Walk(ctx, s.tree, path, e, visit)
-}
-
-// lookup goes name by name, as the kernel does, so that it finds what the kernel has cached.
-func (s *Service) lookup(ctx context.Context, path string) (e meta.Entry, err error) {
-	e, _, err = s.tree.Lookup(ctx, "")
-	at := ""
-	for name := range strings.FieldsFuncSeq(path, func(r rune) bool { return r == '/' }) {
-		switch {
-		case err != nil:
-			return e, err
-		case !e.IsFolder():
-			return e, syscall.ENOTDIR
-		case name == "." || name == "..":
-			return e, syscall.EINVAL
-		}
-		at = meta.Join(at, name)
-		e, _, err = s.tree.Lookup(ctx, at)
-	}
-	return e, err
-}
 
 // count adds a regular file to u, and returns it; anything else is nil.
 func (s *Service) count(ctx context.Context, u *Usage, path string, e meta.Entry) (*blockcache.File, error) {
@@ -55,7 +20,7 @@ func (s *Service) count(ctx context.Context, u *Usage, path string, e meta.Entry
 	}
 	file := s.cache.Open(path, new(e.Unpack()))
 	ram, flash, err := file.Cached(ctx)
-	*u = Usage{u.Files + 1, u.Bytes + size, u.RAMBytes + ram, u.FlashBytes + flash, u.PinnedBytes + s.pinnedBytes(file, size)}
+	*u = Usage{u.Files + 1, u.Bytes + size, u.RAMBytes + ram, u.FlashBytes + flash, u.PinnedBytes + s.pinnedBytes(path, e)}
 	return file, err
 }
 
@@ -67,32 +32,32 @@ func below(top, path string, err error) error {
 	return fmt.Errorf("%q: %w", path, err)
 }
 
-// Cached reports how much of the files under a path is in each tier.
+// Cached reports how much of the files that Warm would fetch for a path is in each tier.
 func (s *Service) Cached(ctx context.Context, top string) (u Usage, err error) {
-	err = s.walk(ctx, top, func(path string, e meta.Entry, err error) error {
-		if err != nil {
+	err = s.newWalker(s.tree.Current(), func(path string, e meta.Entry, err error) error {
+		if err != nil && !errors.Is(err, errLeftOut) {
 			return below(top, path, err)
 		}
 		_, err = s.count(ctx, &u, path, e)
 		return err
-	})
+	}).walk(ctx, top)
 	return u, err
 }
 
 // Evict drops the files under a path from the tiers and the page cache, forgets
-// their metadata, and reports what they held. It goes on past a folder that it cannot list.
-// Pins inside the path are left as they are, and count only in PinnedBytes.
+// their metadata, and reports what they held. It goes on past a folder that it cannot list,
+// and follows no link in a folder. What pins hold is left as it is, and counts only in PinnedBytes.
 func (s *Service) Evict(ctx context.Context, top string) (u Usage, err error) {
-	pins := s.pins.current()
-	if pin, ok := pins.covering(top); ok {
+	s.learnReach(ctx)
+	if pin, ok := s.pins.holding(top); ok {
 		return u, fmt.Errorf("it is pinned; 'emberfs unpin' of %q releases it", s.outer(pin))
 	}
 	var failed error
-	err = s.walk(ctx, top, func(path string, e meta.Entry, err error) error {
+	w := s.newWalker(s.tree.Current(), func(path string, e meta.Entry, err error) error {
 		if err != nil && failed == nil {
 			failed = below(top, path, err)
 		}
-		if pins.covers(path) {
+		if s.pins.covers(path) {
 			var kept Usage
 			_, err = s.count(ctx, &kept, path, e)
 			u.PinnedBytes += kept.PinnedBytes
@@ -105,11 +70,13 @@ func (s *Service) Evict(ctx context.Context, top string) (u Usage, err error) {
 		if e.IsFolder() && path == top {
 			s.tree.Expire(path)
 		}
-		if !pins.above[path] {
+		if !s.pins.needs(path) {
 			s.tree.Forget(path)
 		}
 		return err
 	})
+	w.staysInside = true
+	err = w.walk(ctx, top)
 	if s.mount != nil {
 		s.mount.Invalidate(top)
 	}

@@ -1,176 +1,157 @@
 package service
 
+// A pin is on a path, and flash pins keys. A catch-up (pin_fill.go) pins the keys
+// that some pins stand for now, and fetches what is missing. A review (pin_keys.go)
+// lets go of the keys that no pin stands for any more. The keeper (pin_keeper.go)
+// does both in the background, when the tree has seen a change within a pin's
+// reach (pin_set.go). Only a review walks all the pins, and by their cached listings.
+
 import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"path/filepath"
 	"slices"
 
 	"github.com/emberfs/emberfs/cmd/internal/units"
-	"github.com/emberfs/emberfs/flash"
 	"github.com/emberfs/emberfs/internal/meta"
 )
 
-// A pinSet is the pinned paths at one moment, and never changes.
-type pinSet struct {
-	paths map[string]bool
-	above map[string]bool // the folders that lead to them
-}
-
-func newPinSet(paths []string) *pinSet {
-	set := &pinSet{map[string]bool{}, map[string]bool{}}
-	for _, path := range paths {
-		for set.paths[path] = true; path != ""; set.above[path] = true {
-			path, _ = meta.Split(path)
-		}
-	}
-	return set
-}
-
-func (set *pinSet) sorted() []string { return slices.Sorted(maps.Keys(set.paths)) }
-
-// covering returns the nearest pin at or above a path.
-func (set *pinSet) covering(path string) (pin string, ok bool) {
-	for !set.paths[path] {
-		if path == "" {
-			return "", false
-		}
-		path, _ = meta.Split(path)
-	}
-	return path, true
-}
-
-func (set *pinSet) covers(path string) bool {
-	_, ok := set.covering(path)
-	return ok
-}
-
-// outermost leaves out the pins that lie in another.
-func (set *pinSet) outermost() []string {
-	return slices.DeleteFunc(set.sorted(), func(path string) bool {
-		folder, _ := meta.Split(path)
-		return path != "" && set.covers(folder)
-	})
-}
-
 // Pins returns the pinned paths, sorted.
-func (s *Service) Pins() []string { return s.pins.current().sorted() }
+func (s *Service) Pins() []string {
+	paths, _ := s.pins.stored()
+	slices.Sort(paths)
+	return paths
+}
 
-// Pin is Warm, and keeps the paths on flash until Unpin. It pins none of them if
-// they do not all fit. Once they are pinned, the mount goes on fetching them even
-// if this call fails or is cancelled.
+// Pin is Warm for the paths as the source has them now, and keeps them on flash
+// until Unpin. It pins none of them if they do not all fit. Once they are pinned,
+// the mount goes on fetching them even if this call fails or is cancelled.
 func (s *Service) Pin(ctx context.Context, paths []string, progress func(Progress)) error {
 	if s.flash == nil {
 		return errors.New("this mount has no flash tier to pin in: mount it with a --flash-size above 0")
 	}
-	var missing []Progress
-	paths = slices.DeleteFunc(slices.Clone(paths), func(path string) bool {
-		_, err := s.lookup(ctx, path)
-		if err != nil {
-			missing = append(missing, Progress{Path: path, Err: err})
-		}
-		return err != nil
-	})
-	if len(paths) > 0 {
-		err := s.pins.change(ctx, func(old *pinSet) ([]string, error) {
-			all := append(old.sorted(), paths...)
-			return all, s.checkFit(ctx, old, newPinSet(all))
-		})
-		if err != nil {
-			return err
-		}
+	var named []*pin
+	for _, path := range slices.Compact(slices.Sorted(slices.Values(paths))) {
+		named = append(named, &pin{path: path})
 	}
-	w := s.newWarming(progress, s.pinStep)
-	for _, p := range missing {
-		w.add(ctx, p)
+	c := s.newCatchUp(ctx, progress)
+	defer c.stop(nil)
+	if s.mount != nil {
+		c.pinnedVersion = s.mount.Invalidate // or the kernel would go on with the version before
 	}
-	s.pins.filling.Add(1)
-	defer s.pins.wake()
-	defer s.pins.filling.Add(-1)
-	s.fill(ctx, w, newPinSet(paths).outermost())
-	return s.finish(ctx, w, "pinned")
+	named = c.refresh(s.tree.Renewed(), named)
+	if health := s.opts.Source.Health(); len(named) > 0 && (health.Down || health.Silence >= meta.StaleAfter) {
+		c.add(Progress{Path: named[0].path, Warning: "the source is not answering, so what is pinned may be out of date"})
+	}
+	reaches := c.measure(named)
+	if err := s.pins.exclusively(ctx, func() error { return c.admit(named, reaches) }); err != nil {
+		c.handBack(err)
+		return err
+	}
+	return c.fill()
 }
 
-func (s *Service) checkFit(ctx context.Context, old, all *pinSet) error {
-	var before, added int64
-	for _, top := range all.outermost() {
-		// What cannot be listed is reported when it is fetched.
-		err := s.walk(ctx, top, func(path string, e meta.Entry, _ error) error {
-			if whole, _ := s.pinCost(path, e); old.covers(path) {
-				before += whole
-			} else {
-				added += whole
-			}
-			return ctx.Err()
-		})
-		if err != nil {
+// admit takes on the pins, and adds to the list those that are new. The caller holds changing.
+func (c *catchUp) admit(named []*pin, reaches []reach) (err error) {
+	var added []*pin
+	var more int64
+	for _, p := range named {
+		if c.pins.find(p.path) == nil {
+			added, more = append(added, p), more+p.missing.Load()
+		}
+	}
+	taken, room := c.flash.PinSpace()
+	for _, p := range c.pins.all() {
+		taken += p.missing.Load()
+	}
+	if more > 0 && taken+more > room {
+		size := units.FormatBytes
+		return fmt.Errorf("%s will not fit: a --flash-size of %s has %s for pins, and %s is pinned already; pin less, unpin something, or raise --flash-size",
+			size(more), size(c.opts.FlashSize), size(room), size(taken))
+	}
+	if len(added) > 0 {
+		var inForce bool
+		if inForce, err = c.pins.save(added, nil); !inForce {
 			return err
 		}
 	}
-	if _, room := s.flash.PinSpace(); added > 0 && before+added > room {
-		size := units.FormatBytes
-		return fmt.Errorf("%s will not fit: a --flash-size of %s has %s for pins, and %s is pinned already; pin less, unpin something, or raise --flash-size",
-			size(added), size(s.opts.FlashSize), size(room), size(before))
+	for i, p := range named {
+		listed := c.pins.find(p.path)
+		if listed != p {
+			listed.missing.Store(p.missing.Load())
+			c.supersedes = true
+		}
+		c.pins.setReach(listed, reaches[i], false)
+		c.take(listed)
 	}
-	return nil
+	return err
 }
 
 // Unpin releases the pins on the paths, and for a path that has none, those inside
 // it. It returns how many that was for each path, or why there were none.
 func (s *Service) Unpin(ctx context.Context, paths []string) (released []int, failures []error, err error) {
 	released, failures = make([]int, len(paths)), make([]error, len(paths))
-	var gone []string
-	err = s.pins.change(ctx, func(old *pinSet) ([]string, error) {
-		left := maps.Clone(old.paths)
+	s.learnReach(ctx)
+	err = s.pins.exclusively(ctx, func() error {
+		var gone []*pin
+		names, taken := s.Pins(), map[string]bool{}
 		for i, path := range paths {
-			before := len(left)
-			if old.paths[path] {
-				delete(left, path)
-			} else if old.above[path] {
-				inside := newPinSet([]string{path})
-				maps.DeleteFunc(left, func(pin string, _ bool) bool { return inside.covers(pin) })
-			} else if pin, ok := old.covering(path); ok {
-				failures[i] = fmt.Errorf("it is pinned as a part of %q; unpin that", s.outer(pin))
-			} else {
-				failures[i] = errors.New("it is not pinned; 'emberfs pin --list' shows what is")
+			found := pinsAt(names, path)
+			for _, name := range found {
+				if p := s.pins.find(name); p != nil && !taken[name] {
+					gone, taken[name] = append(gone, p), true
+					released[i]++
+				}
 			}
-			released[i] = before - len(left)
+			if len(found) == 0 {
+				failures[i] = s.whyNoPin(path)
+			}
 		}
-		gone = slices.DeleteFunc(old.sorted(), func(pin string) bool { return left[pin] })
-		return slices.Sorted(maps.Keys(left)), nil
+		return s.remove(ctx, gone)
 	})
+	if err == nil && len(s.Pins()) == 0 {
+		err = s.review(ctx) // which has nothing to walk, and leaves nothing behind
+	}
 	if err == nil {
-		if _, err := s.review(ctx); err != nil { // the keeper tries again, but another pin may be out of reach for good
-			s.unpinFiles(ctx, gone)
-		}
-		s.pins.wake()
 		err = s.flash.Flush()
 	}
 	return released, failures, err
 }
 
-func (s *Service) outer(path string) string { return filepath.Join(s.opts.MountPoint, path) }
-
-// change replaces this source's pins by what edit returns.
-func (p *pins) change(ctx context.Context, edit func(old *pinSet) ([]string, error)) error {
-	if err := p.changing.Acquire(ctx, 1); err != nil {
-		return err
+// pinsAt returns the path if it is among some sorted pins, and otherwise those inside it.
+func pinsAt(sorted []string, path string) []string {
+	if i, ok := slices.BinarySearch(sorted, path); ok {
+		return sorted[i : i+1]
 	}
-	defer p.changing.Release(1)
-	list, loaded := p.store.PinList()
-	paths, err := edit(p.read())
-	if err != nil || len(paths) == 0 && len(list) == 0 {
-		return err
+	from, _ := slices.BinarySearch(sorted, meta.Join(path, ""))
+	to := from
+	for to < len(sorted) && isWithin(sorted[to], path) {
+		to++
 	}
-	if !loaded {
-		return errors.New("the cache directory cannot be read; the mount's log says why")
-	}
-	list = slices.DeleteFunc(slices.Clone(list), func(pin flash.PinnedPath) bool { return pin.Source == p.source })
-	for _, path := range newPinSet(paths).sorted() {
-		list = append(list, flash.PinnedPath{Source: p.source, Path: path})
-	}
-	defer p.read()
-	return p.store.SetPinList(list)
+	return sorted[from:to]
 }
+
+func (s *Service) whyNoPin(path string) error {
+	if name, ok := s.pins.holding(path); ok {
+		return fmt.Errorf("it is pinned as a part of %q; unpin that", s.outer(name))
+	}
+	return errors.New("it is not pinned; 'emberfs pin --list' shows what is")
+}
+
+// remove takes pins off the list, and releases what they held. The caller holds changing.
+func (s *Service) remove(ctx context.Context, gone []*pin) error {
+	if len(gone) == 0 {
+		return nil
+	}
+	s.pins.mu.Lock()
+	behind := slices.ContainsFunc(gone, func(p *pin) bool { return s.pins.needOf(p) != needsNothing || p.retry.interval > 0 })
+	s.pins.mu.Unlock()
+	inForce, err := s.pins.save(nil, gone)
+	if inForce && (s.release(ctx, gone) != nil || behind) { // they may hold keys that their listings do not show
+		s.pins.reviewDue.Store(true)
+	}
+	return err
+}
+
+func (s *Service) outer(path string) string { return filepath.Join(s.opts.MountPoint, path) }

@@ -3,7 +3,7 @@ package service
 import (
 	"context"
 	"errors"
-	"syscall"
+	"iter"
 
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/blockcache"
@@ -13,119 +13,151 @@ import (
 	"github.com/emberfs/emberfs/policy"
 )
 
-// review unpins the keys that no pin stands for, and reports whether any that one
-// does stand for are not pinned. While a listing is out of reach it unpins nothing.
-func (s *Service) review(ctx context.Context) (missing bool, err error) {
+// review unpins the keys that no pin stands for, by mark and sweep. While a listing
+// that is not cached is out of reach, it unpins nothing.
+func (s *Service) review(ctx context.Context) error {
 	if s.flash == nil {
-		return false, nil
+		return nil
 	}
 	if err := s.pins.reviewing.Acquire(ctx, 1); err != nil {
-		return false, err
+		return err
 	}
 	defer s.pins.reviewing.Release(1)
-	mark := func(key policy.Key) {
-		if !s.flash.IsPinned(key) || s.flash.PinEntry(key) != nil {
-			missing = true
-		}
-	}
-	err = s.flash.Repin(func() (unreachable error) {
-		s.walkPins(ctx, s.pins.read().outermost(), func(_ string, key policy.Key) { mark(key) }, func(path string, e meta.Entry, err error) {
-			if s.hidesPins(path, e, err) {
-				unreachable, missing = err, true
-			} else if _, regular := e.FileSize(); err == nil && regular {
-				first, blocks := s.cache.Open(path, new(e.Unpack())).Keys()
-				for i := range blocks {
-					mark(blockKey(first, i))
+	return s.flash.Repin(func() error {
+		failure := s.pins.exclusively(ctx, func() error { return nil })
+		marked := pathSet{} // of the folders, which many pins may lead through
+		for _, p := range s.pins.all() {
+			r, err := s.walkHeld(ctx, p, func(path string, e meta.Entry) {
+				if e.IsFolder() && !marked.add(path) {
+					return
 				}
+				for key := range s.keysOf(path, e) {
+					if s.flash.IsPinned(key) {
+						_ = s.flash.PinEntry(key) // which cannot fail, unless the entry was lost just now
+					}
+				}
+			})
+			s.pins.setReach(p, r, false)
+			if failure == nil {
+				failure = err
 			}
-		})
-		return errors.Join(unreachable, ctx.Err())
+		}
+		if ctx.Err() == nil {
+			s.pins.unwalked.Store(false)
+		}
+		return failure
 	})
-	return missing, err
 }
 
-// unpinFiles unpins the blocks of the files under the paths that no pin covers.
-func (s *Service) unpinFiles(ctx context.Context, paths []string) {
-	for _, top := range paths {
-		_ = s.walk(ctx, top, func(path string, e meta.Entry, err error) error { // only ctx can stop it
-			if _, regular := e.FileSize(); err == nil && regular && !s.pins.current().covers(path) {
-				first, blocks := s.cache.Open(path, new(e.Unpack())).Keys()
-				for i := range blocks {
-					s.flash.UnpinEntry(blockKey(first, i))
-				}
-			}
-			return ctx.Err()
-		})
+// learnReach makes sure that each pin has been walked since the start.
+func (s *Service) learnReach(ctx context.Context) {
+	if s.pins.exclusively(ctx, func() error { return nil }) == nil && s.pins.unwalked.Load() {
+		_ = s.review(ctx) // the keeper sees to what is out of reach
 	}
+}
+
+// release unpins the keys of pins that have been removed, except those that another pin needs.
+func (s *Service) release(ctx context.Context, gone []*pin) (failure error) {
+	for _, p := range gone {
+		_, err := s.walkHeld(ctx, p, func(path string, e meta.Entry) {
+			if s.pins.needs(path) {
+				return
+			}
+			if _, behind := s.tree.Superseded(path, e); behind {
+				s.pins.reviewDue.Store(true) // which finds the version before
+			}
+			for key := range s.keysOf(path, e) {
+				s.flash.UnpinEntry(key)
+			}
+		})
+		if failure == nil {
+			failure = err
+		}
+	}
+	return failure
+}
+
+// walkHeld visits what a pin may hold by its cached listings: the latest version of
+// everything, and where the pin is behind, also what an outage would show. Its
+// error means that it may have missed something.
+func (s *Service) walkHeld(ctx context.Context, p *pin, visit func(path string, e meta.Entry)) (r reach, failure error) {
+	behind := false
+	see := func(path string, e meta.Entry) {
+		if _, ok := s.tree.Superseded(path, e); ok {
+			behind = true
+		}
+		visit(path, e)
+	}
+	for _, offline := range []bool{false, true} {
+		w := s.newWalker(s.tree.LastSeen(), func(path string, e meta.Entry, err error) error {
+			if err == nil {
+				see(path, e)
+			} else if s.hidesPins(path, e, err) {
+				failure = err
+			}
+			return nil
+		})
+		w.pass, w.offline = see, offline
+		if err := w.walk(ctx, p.path); err != nil {
+			failure = err
+		}
+		if r = r.union(w.reach()); !behind {
+			break
+		}
+	}
+	return r, failure
 }
 
 // hidesPins reports whether a walk's error may have kept it from pinned keys.
 func (s *Service) hidesPins(path string, e meta.Entry, err error) bool {
-	if err == nil || errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ENOTDIR) {
+	if isDeadEnd(err) {
 		return false
 	}
 	for range s.tree.Cached(path) {
 		return true
 	}
-	return !e.IsFolder() || errors.Is(err, backing.ErrUnavailable)
+	return e == (meta.Entry{}) || errors.Is(err, backing.ErrUnavailable)
 }
 
-// walkPins gives visit each entry under the paths, and name each key of the
-// listings under them and on the way to them.
-func (s *Service) walkPins(ctx context.Context, tops []string, name func(path string, key policy.Key), visit func(string, meta.Entry, error)) {
-	names := func(path string, listing bool) {
-		for _, key := range s.tree.Keys(path, listing) {
-			name(path, key)
+// keysOf yields the keys that a pin holds for an entry.
+func (s *Service) keysOf(path string, e meta.Entry) iter.Seq[policy.Key] {
+	return func(yield func(policy.Key) bool) {
+		keys := s.tree.Keys(path, e.IsFolder())
+		if !e.IsFolder() {
+			record, marker := s.tree.PinnedVersionKeys(path, e)
+			keys = append(keys, record, marker)
 		}
-	}
-	led := map[string]bool{}
-	for _, top := range tops {
-		_ = s.walk(ctx, top, func(path string, e meta.Entry, err error) error { // only ctx can stop it
-			if visit(path, e, err); err == nil && e.IsFolder() {
-				names(path, true)
+		for _, key := range keys {
+			if !yield(key) {
+				return
 			}
-			return ctx.Err()
-		})
-		for path := top; !led[path] && ctx.Err() == nil; path, _ = meta.Split(path) {
-			if led[path] = true; path != top {
-				// A lookup may have done without it. The rest of a long listing is not worth the wait.
-				_, _ = s.tree.List(ctx, path, nil)
+		}
+		for key := range s.blockKeys(path, e) {
+			if !yield(key) {
+				return
 			}
-			names(path, path != top)
 		}
 	}
 }
 
-// fill pins the paths' listings, and starts the steps that pin their files. A
-// file that does not fit whole is left out.
-func (s *Service) fill(ctx context.Context, w *warming, tops []string) {
-	used, room := s.flash.PinSpace()
-	s.walkPins(ctx, tops, func(path string, key policy.Key) {
-		// A page that has gone since was replaced, and the tree says so.
-		if err := s.flash.PinEntry(key); errors.Is(err, flash.ErrPinsFull) {
-			w.add(ctx, Progress{Path: path, Err: err})
-		}
-	}, func(path string, e meta.Entry, err error) {
-		if err != nil {
-			w.add(ctx, Progress{Path: path, Err: err})
-			return
-		}
+// blockKeys yields the key and the plain length of each block of a regular file.
+func (s *Service) blockKeys(path string, e meta.Entry) iter.Seq2[policy.Key, int64] {
+	return func(yield func(policy.Key, int64) bool) {
 		size, regular := e.FileSize()
-		if !regular || !s.pins.current().covers(path) {
+		if !regular {
 			return
 		}
-		_, cost := s.pinCost(path, e)
-		if cost > 0 && used+cost > room { // but the steps so far may have taken less than they were given
-			w.wait()
-			used, room = s.flash.PinSpace()
+		first, blocks := s.cache.Open(path, new(e.Unpack())).Keys()
+		for i := range blocks {
+			if !yield(blockKey(first, i), min(s.opts.BlockSize, size-i*s.opts.BlockSize)) {
+				return
+			}
 		}
-		if cost > 0 && used+cost > room {
-			w.add(ctx, Progress{Path: path, Err: flash.ErrPinsFull})
-			return
-		}
-		used += cost
-		s.warmFile(ctx, w, path, e, size)
-	})
+	}
+}
+
+func blockKey(first policy.Key, i int64) policy.Key {
+	return policy.Key{Hi: first.Hi, Lo: first.Lo + uint64(i)}
 }
 
 // pinStep is a step of a warming that pins.
@@ -143,42 +175,36 @@ func (s *Service) pinStep(ctx context.Context, file *blockcache.File, offset int
 	return fetched, err
 }
 
-// pinCost returns how much of the room for pins an entry needs, and how much of
-// that it has not got yet. A block that is not on flash counts as uncompressed.
-func (s *Service) pinCost(path string, e meta.Entry) (whole, unpinned int64) {
-	size, regular := e.FileSize()
-	if !regular {
-		return 0, 0
+// pinCost returns how much more of the room for pins a file or link needs. A block
+// that is not on flash counts as uncompressed.
+func (s *Service) pinCost(path string, e meta.Entry) (cost int64) {
+	if _, regular := e.FileSize(); (regular || e.IsLink()) && !s.tree.IsPinnedVersion(path, e) {
+		cost = meta.PinnedVersionCost(e)
 	}
-	first, blocks := s.cache.Open(path, new(e.Unpack())).Keys()
-	for i := range blocks {
-		key := blockKey(first, i)
+	for key, length := range s.blockKeys(path, e) {
+		if s.flash.IsPinned(key) {
+			continue
+		}
 		stored, ok := s.flash.Size(key)
 		if !ok {
-			stored = frame.RawSize(int(s.blockLength(size, i)))
+			stored = frame.RawSize(int(length))
 		}
-		if whole += flash.PinCost(stored); !s.flash.IsPinned(key) {
-			unpinned += flash.PinCost(stored)
-		}
+		cost += flash.PinCost(stored)
 	}
-	return whole, unpinned
+	return cost
 }
 
 // pinnedBytes returns how many of a file's plain bytes are pinned.
-func (s *Service) pinnedBytes(file *blockcache.File, size int64) (bytes int64) {
-	first, blocks := file.Keys()
-	for i := range blocks {
-		if s.flash.IsPinned(blockKey(first, i)) {
-			bytes += s.blockLength(size, i)
+func (s *Service) pinnedBytes(path string, e meta.Entry) (bytes int64) {
+	for key, length := range s.blockKeys(path, e) {
+		if s.flash.IsPinned(key) {
+			bytes += length
 		}
 	}
 	return bytes
 }
 
-func (s *Service) blockLength(fileSize, i int64) int64 {
-	return min(s.opts.BlockSize, fileSize-i*s.opts.BlockSize)
-}
-
-func blockKey(first policy.Key, i int64) policy.Key {
-	return policy.Key{Hi: first.Hi, Lo: first.Lo + uint64(i)}
+func (s *Service) isWhole(path string, e meta.Entry) bool {
+	size, regular := e.FileSize()
+	return !regular || s.pinnedBytes(path, e) == size
 }

@@ -1,8 +1,13 @@
 package service
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -10,6 +15,7 @@ import (
 	"github.com/jonboulle/clockwork"
 
 	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/internal/doubles/disktest"
 	"github.com/emberfs/emberfs/internal/doubles/sourcetest"
 	"github.com/emberfs/emberfs/internal/meta"
 )
@@ -127,4 +133,103 @@ func TestPinsOfAnotherSourceAreNotInForce(t *testing.T) {
 		r.start(r.opts)
 		r.expectPinned(want)
 	}
+}
+
+func (r *pinRig) pinPaths(paths ...string) error {
+	return r.Pin(r.t.Context(), paths, func(Progress) {})
+}
+
+func TestPinAndUnpinLeaveOtherPinsAlone(t *testing.T) {
+	r := newPinRig(t)
+	r.source.Put("other/file", sourcetest.Noise(99, 200_000))
+	must(t, r.pin())
+	r.pass(pinTick)
+	r.source.SetFault(func(_ context.Context, op, path string) error {
+		if strings.HasPrefix(path, "a") { // whose listings have expired, with a TTL of 0
+			t.Errorf("%s of %s", op, path)
+		}
+		return nil
+	}, 0)
+	must(t, r.pinPaths("other"))
+	r.expectPinned(pinnedSize + 200_000)
+	reviewed := r.pins.reviewDue.Load()
+	r.pass(pinTick)
+	_, _, err := r.Unpin(t.Context(), []string{"other"})
+	must(t, err)
+	r.expectPinned(pinnedSize)
+	if reviewed || r.pins.reviewDue.Load() {
+		t.Error("all the pins are to be walked")
+	}
+	r.pass(time.Hour)
+}
+
+func TestPinThatCannotBeStoredStopsFetching(t *testing.T) {
+	r, disk := newPinRig(t), disktest.New(1, nil)
+	const files, size = 2000, 100_000
+	data := sourcetest.Noise(1, size)
+	for i := range files {
+		r.source.Put(fmt.Sprint("large/", i), data)
+	}
+	r.source.PageSize = files
+	must(t, r.Close())
+	o := r.opts
+	o.FlashSize, o.openFile = 1<<30, disk.Open
+	r.start(o)
+	r.source.SetFault(func(_ context.Context, op, _ string) error {
+		if op == "Read" {
+			disk.Set(disktest.Full)
+		}
+		return nil
+	}, 0)
+	err := r.pinPaths("large")
+	first := r.source.Counts().Bytes
+	if !errors.Is(err, errNotStored) || first > files*size/2 {
+		t.Errorf("the pin fetched %d bytes, and ended with %v", first, err)
+	}
+	const tries = 5
+	for range tries {
+		r.pass(lastPause)
+	}
+	// Requests of the first try may have been under way.
+	if more := r.source.Counts().Bytes - first; more > (tries+r.budget.SourceRequests/2)*size {
+		t.Errorf("%d more tries fetched %d bytes", tries, more)
+	}
+
+	r.source.SetFault(nil, 0)
+	disk.Set(disktest.Healthy)
+	for i := 10; i < files; i++ {
+		r.source.Delete(fmt.Sprint("large/", i))
+	}
+	sourcetest.Eventually(t, "the pin is whole", func() bool {
+		r.pass(lastPause)
+		u, err := r.Cached(t.Context(), "large")
+		return err == nil && u.PinnedBytes == 10*size
+	})
+}
+
+func TestPinnedFilesAreReplacedInAFullCache(t *testing.T) {
+	r := newPinRig(t)
+	for round, name := range []string{"first", "first", "second"} {
+		for i := range 8 {
+			r.source.Delete(fmt.Sprint("full/first", i))
+			r.source.Put(fmt.Sprint("full/", name, i), sourcetest.Noise(10*round+i, 250_000))
+		}
+		must(t, r.pinPaths("full"))
+		r.pass(pinTick)
+		r.expectPinned(8 * 250_000)
+	}
+}
+
+func TestFailedStartLeavesALateDiskAlone(t *testing.T) {
+	source, dir := sourcetest.New(), filepath.Join(t.TempDir(), "cache")
+	late := t.TempDir()
+	must(t, os.WriteFile(filepath.Join(late, "file"), nil, 0o600))
+	source.SetFault(func(context.Context, string, string) error {
+		return cmp.Or[error](os.Rename(dir, dir+"-hidden"), os.Rename(late, dir), syscall.EACCES)
+	}, 0)
+	if _, err := open(t.Context(), testOptions(source, dir)); !errors.Is(err, syscall.EACCES) {
+		t.Fatal(err)
+	}
+	_, err := os.Stat(filepath.Join(dir, "file"))
+	must(t, err)
 }

@@ -21,7 +21,7 @@ func TestUnpinFreesRoomWhileAnotherPinIsRefused(t *testing.T) {
 	}, 0)
 	r.pass(time.Hour)
 	r.tree.Forget("a")
-	if _, err := r.review(t.Context()); err == nil {
+	if _, err := r.Cached(t.Context(), "a/b/set"); err == nil {
 		t.Fatal("the refused pin is still in reach")
 	}
 	_, _, err := r.Unpin(t.Context(), []string{"other"})

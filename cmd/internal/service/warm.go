@@ -1,36 +1,54 @@
 package service
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/blockcache"
+	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/internal/meta"
 )
 
-// Progress holds the running totals of a Warm. Path and Err are set when a file has failed.
+// settleTime is how long a directory's file stays racily clean.
+const settleTime = 2 * time.Second
+
+var errNotStored = errors.New("the cache's disk is full or failing, so the rest was not fetched; the mount's log says more")
+
+// Progress holds the running totals of a Warm. Path is set with Err when a file has
+// failed, and with Warning when there is something to say of it that is no failure.
 type Progress struct {
 	Files, Bytes, FetchedBytes int64
-	Path                       string
+	Path, Warning              string
 	Err                        error
 }
 
 // A warmStep puts the WarmStep bytes from an offset on flash, and returns how many it had to fetch.
 type warmStep func(ctx context.Context, file *blockcache.File, offset int64) (int64, error)
 
-// A warming is one call of Warm, or one fill of pins.
+// A warming is one call of Warm, or one catch-up of pins. It stops when flash cannot store what it fetches.
 type warming struct {
-	step  warmStep
+	*Service
+	ctx   context.Context
+	stop  context.CancelCauseFunc
 	steps errgroup.Group
+	// isNews, if set, is told of each failure, and decides whether it is reported.
+	isNews func(path string, err error) bool
 
-	mu       sync.Mutex
+	settledAt func() time.Time // settleTime after the first racily clean file was met
+
+	// If window is above 0 the warming makes a slow start: after so many steps it waits
+	// until flash has stored them, and doubles the window. A full disk then costs one step.
+	window, started int
+	stored          int64 // the bytes fetched by the last such wait
+
+	mu       sync.Mutex // guards the rest
 	report   func(Progress)
 	total    Progress
 	failures int
@@ -42,73 +60,139 @@ func (s *Service) Warm(ctx context.Context, paths []string, progress func(Progre
 	if s.flash == nil {
 		return errors.New("this mount has no flash tier to warm: mount it with a --flash-size above 0")
 	}
-	w := s.newWarming(progress, func(ctx context.Context, file *blockcache.File, offset int64) (int64, error) {
-		return file.Warm(ctx, offset)
+	w := s.newWarming(ctx, progress)
+	defer w.stop(nil)
+	walker := s.newWalker(s.tree.Current(), func(path string, e meta.Entry, err error) error {
+		if _, regular := e.FileSize(); err != nil {
+			w.fail(path, err)
+		} else if regular {
+			w.warmFile(path, w.settled(path, e), func(ctx context.Context, file *blockcache.File, offset int64) (int64, error) {
+				return file.Warm(ctx, offset)
+			})
+		}
+		return nil
 	})
-	for _, top := range paths {
-		// The visitor reports each failure itself, and only ctx can stop it.
-		_ = s.walk(ctx, top, func(path string, e meta.Entry, err error) error {
-			if size, regular := e.FileSize(); err != nil {
-				w.add(ctx, Progress{Path: path, Err: err})
-			} else if regular {
-				s.warmFile(ctx, w, path, e, size)
-			}
-			return ctx.Err()
-		})
+	for _, path := range paths {
+		_ = walker.walk(w.ctx, path) // the visitor reports each failure, and finish what stopped it
 	}
-	return s.finish(ctx, w, "warmed")
+	return w.finish("warmed")
 }
 
-func (s *Service) newWarming(progress func(Progress), step warmStep) *warming {
-	w := &warming{step: step, report: progress}
+func (s *Service) newWarming(ctx context.Context, progress func(Progress)) *warming {
+	w := &warming{Service: s, report: progress}
+	w.settledAt = sync.OnceValue(func() time.Time { return time.Now().Add(settleTime) })
+	w.ctx, w.stop = context.WithCancelCause(ctx)
 	w.steps.SetLimit(s.budget.SourceRequests / 2) // for small files; for large ones the in-flight buffers are the limit
 	return w
 }
 
 func (w *warming) wait() { _ = w.steps.Wait() } // the steps return nil
 
-func (s *Service) finish(ctx context.Context, w *warming, done string) error {
+// flush waits until what has been started is durable, and reports whether it is.
+func (w *warming) flush() bool {
 	w.wait()
-	s.tree.Save()
-	if err := cmp.Or(s.flash.Flush(), ctx.Err()); err != nil || w.failures == 0 {
+	w.tree.Save()
+	err := w.flash.Flush()
+	if err != nil {
+		w.stop(fmt.Errorf("%w (%w)", errNotStored, err))
+	}
+	return err == nil
+}
+
+func (w *warming) finish(done string) error {
+	w.flush()
+	if err := context.Cause(w.ctx); err != nil || w.failures == 0 {
 		return err
 	}
 	return fmt.Errorf("%d of the paths could not be %s", w.failures, done)
 }
 
-func (s *Service) warmFile(ctx context.Context, w *warming, path string, e meta.Entry, size int64) {
-	file := s.cache.Open(path, new(e.Unpack()))
+// settled returns the version of a file that is worth fetching. A racily clean one
+// has another version at each look, so the warming waits, once, and looks again.
+func (w *warming) settled(path string, e meta.Entry) meta.Entry {
+	if version := e.Unpack().Version; backing.Settled(version) == version {
+		return e
+	}
+	select {
+	case <-time.After(time.Until(w.settledAt())):
+	case <-w.ctx.Done():
+		return e
+	}
+	if !w.tree.AskedSince(path, w.settledAt()) {
+		w.tree.Forget(path)
+	}
+	now, err := w.tree.Current().Lookup(w.ctx, path)
+	if _, regular := now.FileSize(); err != nil || !regular {
+		return e // whose fetch says what is wrong
+	}
+	return now
+}
+
+func (w *warming) warmFile(path string, e meta.Entry, step warmStep) {
+	file := w.cache.Open(path, new(e.Unpack()))
+	size, _ := e.FileSize()
 	var done atomic.Int64
 	var failed atomic.Bool
-	for offset := int64(0); offset < max(size, 1) && !failed.Load() && ctx.Err() == nil; offset += file.WarmStep() {
+	for offset := int64(0); offset < max(size, 1) && !failed.Load() && w.ctx.Err() == nil; offset += file.WarmStep() {
 		w.steps.Go(func() error {
-			fetched, err := w.step(ctx, file, offset)
-			step := Progress{FetchedBytes: fetched}
+			fetched, err := step(w.ctx, file, offset)
+			p := Progress{FetchedBytes: fetched}
 			if err == nil {
-				if step.Bytes = min(file.WarmStep(), size-offset); done.Add(step.Bytes) == size {
-					step.Files = 1
+				p.Bytes = min(file.WarmStep(), size-offset)
+				if done.Add(p.Bytes) == size {
+					p.Files = 1
 				}
 			} else if !failed.Swap(true) {
-				step.Path, step.Err = path, err
 				if errors.Is(err, backing.ErrChanged) {
-					s.tree.Forget(path) // so that the next try finds the new version
+					w.tree.Forget(path) // so that the next try finds the new version
 				}
+				w.fail(path, err)
 			}
-			w.add(ctx, step)
+			w.add(p)
 			return nil
 		})
+		w.keepToWindow()
 	}
 }
 
-func (w *warming) add(ctx context.Context, step Progress) {
-	if ctx.Err() != nil {
+// keepToWindow is called after each step that is started.
+func (w *warming) keepToWindow() {
+	w.started++
+	if w.started != w.window {
 		return
 	}
+	w.wait()
+	w.started = 0
+	if w.total.FetchedBytes > w.stored && w.flush() {
+		w.window, w.stored = 2*w.window, w.total.FetchedBytes
+	}
+}
+
+// fail reports a path that could not be warmed, or a link that is left out.
+func (w *warming) fail(path string, err error) {
+	switch {
+	case w.isNews != nil && !w.isNews(path, err):
+	case errors.Is(err, errLeftOut):
+		w.add(Progress{Path: path, Warning: err.Error()})
+	case errors.Is(err, disk.ErrNotKept) && !w.flash.Stats().Healthy:
+		w.add(Progress{Path: path, Err: errNotStored})
+		w.stop(errNotStored)
+	default:
+		w.add(Progress{Path: path, Err: err})
+	}
+}
+
+// add counts a step's figures, and passes the totals on.
+func (w *warming) add(p Progress) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if step.Err != nil {
+	if w.ctx.Err() != nil {
+		return
+	}
+	if p.Err != nil {
 		w.failures++
 	}
-	w.total = Progress{w.total.Files + step.Files, w.total.Bytes + step.Bytes, w.total.FetchedBytes + step.FetchedBytes, step.Path, step.Err}
-	w.report(w.total)
+	p.Files, p.Bytes, p.FetchedBytes = w.total.Files+p.Files, w.total.Bytes+p.Bytes, w.total.FetchedBytes+p.FetchedBytes
+	w.total = p
+	w.report(p)
 }
