@@ -3,8 +3,10 @@ package tests
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
+	"math"
 	"net/http"
 	"os"
 	"os/exec"
@@ -308,6 +310,7 @@ func TestServerStuckOnItsSourceIsReplaced(t *testing.T) {
 		root.AddChild("hung", root.NewPersistentInode(ctx, hung, fs.StableAttr{}), false)
 		root.AddChild("good", root.NewPersistentInode(ctx, &fs.MemRegularFile{Data: []byte("text")}, fs.StableAttr{}), false)
 	}})
+	err = errors.Join(err, unix.CloseRange(3, math.MaxUint32, unix.CLOSE_RANGE_CLOEXEC))
 	spawning.Unlock()
 	r.must(err)
 	m := r.mount(r.path("share"), "--supervise", "--prefetch=off")
