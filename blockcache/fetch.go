@@ -62,6 +62,9 @@ func (c *Cache) extend(run []*load, file *File, ref blockRef, why purpose) []*lo
 		l.awaited = run[0].awaited
 	} else {
 		l.awaited = make(chan struct{})
+		if why.isReader() { // before the fetch starts, or it could pass for background work
+			close(l.awaited)
+		}
 	}
 	c.inFlight.add(l)
 	return append(run, l)
