@@ -81,6 +81,7 @@ func (s *Store) place(run []Entry, c *copying) []Entry {
 		}
 		s.replace(e, s.pins.expected[e.Key.Hi] > 0 && s.mayPin(size), c)
 		s.counts.InsertedBytes += int64(size)
+		s.unpaid = max(s.unpaid-reinsertsPerByte*int64(size), 0)
 		s.lost = nil
 	}
 	return nil

@@ -1,12 +1,20 @@
 package flash
 
 import (
+	"slices"
+
 	"github.com/emberfs/emberfs/internal/disk"
 	"github.com/emberfs/emberfs/policy"
 )
 
 // maxGap is how many bytes between two survivors are cheaper to read than to skip.
 const maxGap = 128 << 10
+
+// If readers use every entry again before its segment's next turn, all survive, and
+// the reclaimer would rewrite the cache for ever while new entries wait. So each new
+// byte pays for reinsertsPerByte bytes of survivors, and once a whole cache's worth
+// is unpaid, survivors go with their segment. The policies alone stay well under this.
+const reinsertsPerByte = 8
 
 func (s *Store) wakeReclaimer() {
 	select {
@@ -34,28 +42,28 @@ func (s *Store) reclaimOne() {
 	if s.deleteDoomed() != nil {
 		return
 	}
-	if g := s.retire(); g != nil {
-		s.empty(g)
+	if g, byPolicy := s.retire(); g != nil {
+		s.empty(g, byPolicy)
 		s.wakeReclaimer()
 	}
 }
 
 // retire takes the next segment to free out of the queue, or returns nil. Dead
-// space goes before live entries do.
-func (s *Store) retire() *segment {
+// space goes before live entries do, which go by the policy's choice.
+func (s *Store) retire() (g *segment, byPolicy bool) {
 	s.lock()
 	defer s.unlock()
 	if !s.attached || len(s.doomed) > 0 {
-		return nil
+		return nil, false
 	}
 	short := s.used > s.target
-	g := s.sparsest(short)
+	g = s.sparsest(short)
 	if g == nil && short {
 		g = s.loosest()
 	}
 	if g == nil || !s.queue.Compact(g.id) {
 		if !short {
-			return nil
+			return nil, false
 		}
 		for _, key := range s.pinned {
 			s.queue.Hit(key)
@@ -63,14 +71,14 @@ func (s *Store) retire() *segment {
 		}
 		id, ok := s.queue.Retire()
 		if !ok {
-			return nil
+			return nil, false
 		}
-		g = s.segments[id]
+		g, byPolicy = s.segments[id], true
 	}
 	g.retired = true
 	s.review(g)
 	s.flushSealed()
-	return g
+	return g, byPolicy
 }
 
 // sparsest returns the segment that is best to compact, or nil. Unless space is
@@ -89,7 +97,7 @@ func (s *Store) sparsest(short bool) (best *segment) {
 }
 
 // empty evicts a retired segment's entries or moves them, a step at a time, and forgets it.
-func (s *Store) empty(g *segment) {
+func (s *Store) empty(g *segment, byPolicy bool) {
 	var span []policy.Object // survivors that one read will fetch
 	var buf []byte
 	for more := true; more; {
@@ -97,6 +105,9 @@ func (s *Store) empty(g *segment) {
 		s.lock()
 		if more = !g.forgotten; more {
 			survivors, more = s.queue.Judge(g.id, stepEntries)
+		}
+		if byPolicy {
+			survivors = s.payFor(survivors)
 		}
 		batches, end := s.flushAll(g), g.end
 		s.unlock()
@@ -124,6 +135,17 @@ func (s *Store) empty(g *segment) {
 	s.lock()
 	defer s.unlock()
 	s.forget(g)
+}
+
+// payFor returns the survivors that may be reinserted. The caller holds the lock.
+func (s *Store) payFor(survivors []policy.Object) []policy.Object {
+	return slices.DeleteFunc(survivors, func(o policy.Object) bool {
+		if s.unpaid > s.target {
+			return !slices.Contains(s.pinned, o.Key)
+		}
+		s.unpaid += int64(o.Size)
+		return false
+	})
 }
 
 func extends(span []policy.Object, next policy.Object, bufferSize int) bool {

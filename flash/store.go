@@ -18,6 +18,7 @@ import (
 	"log/slog"
 	"math/bits"
 	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -112,6 +113,7 @@ type Store struct {
 	buffers     bufferPool
 	used        int64         // on disk, or promised to batches and indexes on their way there
 	movingRoom  int64         // kept free below putLimit, for the index of one segment's survivors
+	unpaid      int64         // bytes of survivors; see reinsertsPerByte
 	progress    chan struct{} // closed and replaced when a buffer or space comes free
 	asked       *syncRequest  // waits for the reclaimer
 	lost        error         // why entries were dropped after their Put, for Flush
@@ -226,7 +228,11 @@ func (s *Store) Pin(keys ...policy.Key) {
 	}
 	s.lock()
 	defer s.unlock()
-	s.pinned = append(s.pinned, keys...)
+	for _, key := range keys {
+		if !slices.Contains(s.pinned, key) { // a source may be mounted again and again
+			s.pinned = append(s.pinned, key)
+		}
+	}
 }
 
 // Remove drops an entry. After the next Sync, no restart brings it back.
