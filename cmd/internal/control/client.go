@@ -70,7 +70,7 @@ func findNow(m mounts.Mount) (*Client, error) {
 		if dialErr != nil {
 			continue
 		}
-		if conn.Close(); found != nil && !strings.Contains(m.Device, ":") {
+		if conn.Close(); found != nil && isAlias(m.Device) {
 			return nil, fmt.Errorf("several mounts are served from %s; give the real mount point", m.Point)
 		}
 		found = c
@@ -92,6 +92,9 @@ func findSockets(device string) ([]string, error) {
 	return socketsOf(device, string(table)), nil
 }
 
+// isAlias tells mounts.DescriptorAlias from a device's number.
+func isAlias(device string) bool { return !strings.Contains(device, ":") }
+
 // socketsOf picks the names for a device or an alias from the text of /proc/net/unix.
 func socketsOf(device, table string) (names []string) {
 	for line := range strings.Lines(table) {
@@ -99,7 +102,8 @@ func socketsOf(device, table string) (names []string) {
 		if len(fields) != 8 || slices.Contains(names, fields[7]) {
 			continue
 		}
-		if name := fields[7]; strings.HasPrefix(name, socketPrefix(device)) || strings.HasPrefix(name, socketRoot) && strings.HasSuffix(name, "/"+device) {
+		name := fields[7]
+		if strings.HasPrefix(name, socketPrefix(device)) || isAlias(device) && strings.HasPrefix(name, socketRoot) && strings.HasSuffix(name, "/"+device) {
 			names = append(names, name)
 		}
 	}

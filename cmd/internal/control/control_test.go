@@ -179,6 +179,7 @@ func TestEachSideChecksTheOthersUser(t *testing.T) {
 
 func FuzzSocketsOf(f *testing.F) {
 	f.Add("0: 00000002 00000000 00010000 0001 01 77 @emberfs/0:5/A\n0: 2 0 0 1 03 78 @emberfs/0:5/A\n0: 2 0 0 1 01 79 @emberfs/0:55/B\n")
+	f.Add("0: 2 0 0 1 01 77 @emberfs/0:5\n0: 2 0 0 1 01 78 @emberfs/0:6/A/0:5\n")
 	f.Fuzz(func(t *testing.T, table string) {
 		names := socketsOf("0:5", table)
 		for i, name := range names {
