@@ -35,6 +35,9 @@ type Options struct {
 
 	// Origin is where an earlier process found the bucket. If set, it replaces the endpoint and region.
 	Origin *origin.Bucket
+	// Environment, if not nil, takes the place of this process's for a bucket's
+	// credentials, proxy and CA bundle. It is as from os.Environ, and needs an Origin.
+	Environment []string
 
 	// Covered says that the mount will cover the source directory itself. Open
 	// then holds on to the directory, and its path is never used again.
@@ -78,7 +81,7 @@ func Open(ctx context.Context, source string, o Options) (Source, error) {
 		return opened(s3.Open(ctx, source[len(match[0]):], s3.Options{
 			Timeout: o.Timeout, NoHedging: o.NoHedging || o.Patient, Log: o.Log, Clock: o.Clock, Budget: o.Budget,
 			Endpoint: o.Endpoint, Region: o.Region, Profile: o.Profile, Addressing: o.Addressing,
-			Anonymous: o.Anonymous, RequesterPays: o.RequesterPays, Origin: o.Origin,
+			Anonymous: o.Anonymous, RequesterPays: o.RequesterPays, Origin: o.Origin, Environment: o.Environment,
 		}))
 	default:
 		return nil, contract.Failf(syscall.EINVAL, "a source cannot start with %s://: give a directory or s3://bucket[/prefix], with --endpoint for a store other than AWS", match[1])

@@ -8,11 +8,13 @@
 // bounds their memory. Readers get a fetched block at once; only then is it
 // compressed (compress.go) and offered to the tiers (keep.go).
 //
+// A Cache reads one source. The memory and the flash tier are its Tiers' (tiers.go),
+// which the Caches of several sources may share.
+//
 // Locks are taken in this order: inFlight.mu, ramTier.mu, then any one of the rest.
 package blockcache
 
 import (
-	"cmp"
 	"context"
 	"io"
 	"log/slog"
@@ -79,92 +81,51 @@ func (s tierSet) has(t tier) bool { return s&setOf(t) != 0 }
 
 // A Cache is safe for concurrent use.
 type Cache struct {
-	opts     Options
-	arena    *arena.Arena
-	ram      *ramTier
-	inFlight inFlight
-	scratch  scratch
-	packers  packers
-	deferred deferred
-	failures failures
-	marks    marks
-	uses     uses
-	trace    *tracer
+	*common
+	opts      Options
+	ownsTiers bool
+	failures  failures
+	trace     *tracer
+
+	// Guarded by inFlight.mu. Caches share no load, so one's failure is never another's.
+	loads     map[policy.Key]*load
+	pending   int64     // the charge of those that wait for the source
+	arrivedAt time.Time // of the last block from the source, in the room that all readers have
+	closed    bool
 
 	prefetching struct{ requests, bytes atomic.Int64 } // that are queued or in flight
-	fromFlash   atomic.Int64                           // bytes that loads have read from there
+	received    int64                                  // from the source, when memory was last divided
 	ctx         context.Context                        // of all fetches, so that no reader can cancel another's
 	cancel      context.CancelFunc
 	goroutines  sync.WaitGroup
 
-	reads                   counter
-	readErrors              atomic.Int64
-	plainBytes, storedBytes atomic.Int64
+	reads      counter
+	readErrors atomic.Int64
+	useCounts  []useCounts // one for each shard of uses, which guards it
 }
 
-// New starts a Cache.
+// New starts a Cache with Tiers of its own.
 func New(o Options) (*Cache, error) {
-	o.Budget = o.Budget.OrDefault(o.RAMSize, 0)
-	o.Staging = max(cmp.Or(o.Staging, o.Budget.InFlightBase), 4*largestRead(o.BlockSize))
-	if o.Clock == nil {
-		o.Clock = clockwork.NewRealClock()
-	}
-	if o.Scheduler == nil {
-		o.Scheduler = blocks.NewScheduler(0, o.Clock)
-	}
-	c := &Cache{
-		opts: o, arena: cmp.Or(o.Arena, arena.New(0)), trace: newTracer(o.Trace, o.Log),
-		uses: newUses(o.Budget), reads: make(counter, o.Budget.Shards),
-	}
-	var err error
-	if c.ram, err = newRAMTier(o.RAMPolicy, o.RAMSize, o.Budget.Shards); err != nil {
+	t, err := NewTiers(o)
+	if err != nil {
 		return nil, err
 	}
-	c.inFlight.init(&c.opts, c.ram)
-	c.arena.SetLimit(o.RAMSize + o.Staging)
-	c.scratch.slots = make([]scratchSlot, o.Budget.KernelRequests)
-	c.packers.init(o.Codec, o.Budget)
-	c.deferred.limit = int(o.Budget.Deferred / blockRunSize)
-	c.failures.byBlock = map[policy.Key]failure{}
-	c.marks.buckets = make([][16]atomic.Uint32, max(o.Budget.Marks/64, 1))
-	o.Scheduler.Cache = cachePort{c}
-	c.ctx, c.cancel = context.WithCancel(context.Background())
-	c.goroutines.Go(c.tidy)
-	c.goroutines.Go(c.compressDeferred)
+	c := t.Attach(o)
+	c.ownsTiers = true
 	return c, nil
-}
-
-const tidyEvery = 100 * time.Millisecond
-
-func (c *Cache) tidy() {
-	tick := c.opts.Clock.NewTicker(tidyEvery)
-	defer tick.Stop()
-	for m := (memory{Cache: c, measured: c.opts.Clock.Now()}); ; {
-		select {
-		case <-c.ctx.Done():
-			return
-		case <-tick.Chan():
-			health := c.opts.Source.Health()
-			c.opts.Scheduler.Received(health.Bytes)
-			c.inFlight.age()
-			c.ram.tellHits()
-			m.divide(health)
-			c.trace.flush()
-		}
-	}
 }
 
 // Close ends the fetches, and hands every block that has been read to the tiers.
 func (c *Cache) Close() {
-	c.inFlight.close()
+	c.inFlight.close(c)
 	c.cancel()
 	c.goroutines.Wait()
-	c.saveDeferred()
+	c.detach()
 	c.trace.flush()
-	c.inFlight.clear()
-	c.ram.clear()
-	c.scratch.clear()
-	c.arena.SetLimit(0)
+	c.inFlight.clear(c)
+	if c.ownsTiers {
+		c.common.close()
+	}
 }
 
 // link returns what the source's congestion controller knows. A source from outside this module has none.
@@ -175,7 +136,7 @@ func (c *Cache) link() congestion.Link {
 	return congestion.Link{HeldBy: congestion.Nothing, PrefetchBytes: math.MaxInt64, PrefetchRequests: c.opts.Budget.SourceRequests}
 }
 
-// OffHeap is the memory that the cache holds unknown to the garbage collector.
+// OffHeap is the memory that the tiers hold unknown to the garbage collector.
 func (c *Cache) OffHeap() int64 { return c.arena.Resident() }
 
 func (c *Cache) linkStats() stats.Link {
@@ -198,7 +159,7 @@ func (c *Cache) linkStats() stats.Link {
 // Stats fills in the figures about reads, tiers and the link.
 func (c *Cache) Stats(s *stats.Snapshot) {
 	s.Source.Link = c.linkStats()
-	used, served := c.uses.totals()
+	used, served := c.uses.totals(c.useCounts)
 	s.Reads = stats.Reads{Requests: c.reads.total(), Bytes: served[inRAM] + served[onFlash] + served[remote], Errors: c.readErrors.Load()}
 	s.RAM = stats.Tier{Policy: c.opts.RAMPolicy, CapacityBytes: c.opts.RAMSize}
 	s.RAM.UsedBytes, s.RAM.Entries = c.ram.use()

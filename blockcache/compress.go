@@ -45,11 +45,13 @@ func (p *packers) init(codec frame.Codec, b budget.Budget) {
 	p.behindUntil.Store(&time.Time{})
 }
 
-func (c *Cache) codecIsBehind() bool { return c.opts.Clock.Now().Before(*c.packers.behindUntil.Load()) }
+func (c *common) codecIsBehind() bool {
+	return c.opts.Clock.Now().Before(*c.packers.behindUntil.Load())
+}
 
 // configuredPacker returns a packer of the mount's codec for a run that arrived at
 // some time, or nil if waiting for one would hold up readers.
-func (c *Cache) configuredPacker(arrived time.Time) *frame.Packer {
+func (c *common) configuredPacker(arrived time.Time) *frame.Packer {
 	p := &c.packers
 	if c.codecIsBehind() {
 		return nil
@@ -69,7 +71,7 @@ func (c *Cache) configuredPacker(arrived time.Time) *frame.Packer {
 }
 
 // halfEmpty reports whether more than half of the lowest tier on this machine is free.
-func (c *Cache) halfEmpty() bool {
+func (c *common) halfEmpty() bool {
 	if c.opts.Flash == nil {
 		used, _ := c.ram.use()
 		return used < c.opts.RAMSize/2
@@ -135,7 +137,7 @@ func (c *Cache) encodeBlock(l *load, packer *frame.Packer, deferred bool) offer 
 	return offer{load: l, encoded: l.content.retain()}
 }
 
-func (c *Cache) countEncoded(encoded *content) {
+func (c *common) countEncoded(encoded *content) {
 	c.plainBytes.Add(int64(encoded.Length))
 	c.storedBytes.Add(int64(encoded.storedSize()))
 }

@@ -18,7 +18,7 @@ type content struct {
 }
 
 // allocate returns a content with one reference, whose n bytes the caller is to fill.
-func (c *Cache) allocate(b frame.Block, n int, isEncoded bool) *content {
+func (c *common) allocate(b frame.Block, n int, isEncoded bool) *content {
 	buffer := c.arena.Get(n)
 	made := &content{Block: b, data: buffer.Bytes, isEncoded: isEncoded, buffer: buffer}
 	made.refs.Store(1)
@@ -26,14 +26,14 @@ func (c *Cache) allocate(b frame.Block, n int, isEncoded bool) *content {
 }
 
 // copyOf returns a content with one reference that holds a block as it is stored.
-func (c *Cache) copyOf(b frame.Block, stored []byte) *content {
+func (c *common) copyOf(b frame.Block, stored []byte) *content {
 	made := c.allocate(b, len(stored), true)
 	copy(made.data, stored)
 	return made
 }
 
 // pack returns a content with one reference that holds a block compressed, or nil if that is not worth it.
-func (c *Cache) pack(packer *frame.Packer, b frame.Block, plain []byte) *content {
+func (c *common) pack(packer *frame.Packer, b frame.Block, plain []byte) *content {
 	made := c.allocate(b, b.PackedLimit(), true)
 	made.data = packer.PackInto(made.data, b, plain)
 	if made.data == nil {

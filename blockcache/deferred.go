@@ -1,6 +1,7 @@
 package blockcache
 
 import (
+	"context"
 	"errors"
 	"sync"
 
@@ -63,7 +64,7 @@ func (d *deferred) take(n int) (taken []frame.Block) {
 }
 
 // takeDeferred leaves the blocks for later while flash could not take them back.
-func (c *Cache) takeDeferred(n int) []frame.Block {
+func (c *common) takeDeferred(n int) []frame.Block {
 	if !c.opts.Flash.Stats().Healthy {
 		return nil
 	}
@@ -71,11 +72,10 @@ func (c *Cache) takeDeferred(n int) []frame.Block {
 }
 
 // compressDeferred works off the list whenever the codec is keeping up with new blocks.
-func (c *Cache) compressDeferred() {
-	c.loadDeferred()
+func (c *common) compressDeferred(ctx context.Context) {
 	tick := c.opts.Clock.NewTicker(behindFor)
 	defer tick.Stop()
-	for c.ctx.Err() == nil {
+	for ctx.Err() == nil {
 		var batch []frame.Block
 		if !c.codecIsBehind() {
 			batch = c.takeDeferred(max(blocks.MaxRequest/c.opts.BlockSize, 1))
@@ -83,7 +83,7 @@ func (c *Cache) compressDeferred() {
 		if len(batch) == 0 {
 			select {
 			case <-tick.Chan():
-			case <-c.ctx.Done():
+			case <-ctx.Done():
 			}
 			continue
 		}
@@ -94,7 +94,7 @@ func (c *Cache) compressDeferred() {
 }
 
 // recompress replaces blocks, in each tier that still has them, by smaller encodings.
-func (c *Cache) recompress(batch []frame.Block, packer *frame.Packer) {
+func (c *common) recompress(batch []frame.Block, packer *frame.Packer) {
 	if len(batch) == 0 {
 		return
 	}
@@ -123,7 +123,7 @@ func (c *Cache) recompress(batch []frame.Block, packer *frame.Packer) {
 }
 
 // reread fills plain from a cached block, and returns a reference to it as it is encoded, or nil. That is no use of it.
-func (c *Cache) reread(b frame.Block, plain []byte) *content {
+func (c *common) reread(b frame.Block, plain []byte) *content {
 	encoded := c.ram.get(b.Key)
 	if encoded == nil {
 		size, ok := c.opts.Flash.Size(b.Key)

@@ -23,28 +23,29 @@ const (
 
 var le = binary.LittleEndian
 
-func (c *Cache) savedDeferred() frame.Block {
-	return frame.Block{Key: digest.Of("drafts 1", c.opts.Name), Length: savedBlock}
+// savedDeferred returns the list's first block. The name is that of any source, whose next start takes up the whole list.
+func savedDeferred(name string) frame.Block {
+	return frame.Block{Key: digest.Of("drafts 1", name), Length: savedBlock}
 }
 
-func (c *Cache) saveDeferred() {
+func (c *common) saveDeferred(name string) {
 	var all []byte
 	for _, r := range c.deferred.runs {
 		all = le.AppendUint64(le.AppendUint64(all, r.Key.Hi), r.Key.Lo)
 		all = append(le.AppendUint32(le.AppendUint32(all, uint32(r.Length)), uint32(r.count)), 1)
 	}
-	block := c.savedDeferred()
+	block := savedDeferred(name)
 	for part := range slices.Chunk(all, savedBlock/savedRun*savedRun) {
 		c.opts.Flash.Put(block.Key, block.Raw(append(part, make([]byte, savedBlock-len(part))...))...)
 		block.Key.Lo++
 	}
 }
 
-func (c *Cache) loadDeferred() {
+func (c *common) loadDeferred(name string) {
 	if c.opts.Codec == frame.None {
 		return
 	}
-	for block := c.savedDeferred(); c.isOnFlash(block); block.Key.Lo++ {
+	for block := savedDeferred(name); c.isOnFlash(block); block.Key.Lo++ {
 		b := make([]byte, savedBlock)
 		saved := c.reread(block, b)
 		c.opts.Flash.Remove(block.Key)

@@ -36,7 +36,11 @@ func (c *Cache) hasRoom(f *File, refs []blockRef, why purpose) bool {
 		need, fromSource = need+charge(f.block(ref.index).Length), fromSource || ref.storedSize == 0
 	}
 	t := &c.inFlight
-	return !t.closed && (need == 0 || t.makeRoom(need, t.limitFor(why, fromSource), why))
+	if c.closed || need == 0 {
+		return !c.closed
+	}
+	limit := t.limitFor(why, fromSource)
+	return (!fromSource || t.withinShare(c, need, limit, why)) && t.makeRoom(need, limit, why)
 }
 
 // launch starts loading blocks, given in ascending order, for which there is room.
@@ -235,8 +239,9 @@ func (c *Cache) arrived(l *load, content *content, origin tier) {
 		c.inFlight.backlog = max(c.inFlight.backlog, c.inFlight.protected.bytes)
 	}
 	if origin == remote && l.purpose != forProbedReader && l.purpose != forWarming {
-		c.inFlight.arrivedAt = c.opts.Clock.Now()
+		c.arrivedAt = c.opts.Clock.Now()
 	}
+	c.inFlight.countPending(l, -l.charge)
 	l.state, l.content, l.origin = storing, content, origin
 	close(l.ready)
 }

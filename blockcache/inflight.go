@@ -46,7 +46,7 @@ func (q *queue) oldest() *load {
 	return q.Front().Value.(*load)
 }
 
-// inFlight is the table of loads. It bounds the memory of their buffers.
+// inFlight bounds the memory of the loads of all sources, and guards each Cache's table of them.
 type inFlight struct {
 	opts *Options
 	ram  *ramTier
@@ -55,24 +55,23 @@ type inFlight struct {
 	present       []atomic.Int32 // loads, counted by the hash of their keys
 	prefetchLimit atomic.Int64   // the bytes that prefetches may take in all
 	prefetchRoom  atomic.Int64   // the part of that which is still to be had
+	sources       atomic.Int32   // Caches that share the room
 
 	mu              sync.Mutex // let go with unlock
-	loads           map[policy.Key]*load
 	used, limit     int64
-	withRAM         int64     // the memory of the loads and the RAM tier
-	reserved        int64     // the part of that which the RAM tier stays out of; at least used
-	warming         int64     // the part of used that is for warm and pin
-	arrivedAt       time.Time // of the last block from the source, in the room that all readers have
+	withRAM         int64 // the memory of the loads and the RAM tier
+	reserved        int64 // the part of that which the RAM tier stays out of; at least used
+	warming         int64 // the part of used that is for warm and pin
+	pending         int64 // the part of used that waits for a source
 	protected, idle queue
 	backlog         int64         // see takeBacklog
 	freed           chan struct{} // non-nil while someone waits for room
-	closed          bool
 }
 
 func (t *inFlight) init(o *Options, ram *ramTier) {
 	t.mu.Lock()
 	defer t.unlock()
-	t.opts, t.ram, t.loads = o, ram, map[policy.Key]*load{}
+	t.opts, t.ram = o, ram
 	t.present = make([]atomic.Int32, 4*max(o.Budget.InFlight, o.Staging)/int64(o.BlockSize)+16<<10)
 	t.limit, t.reserved, t.withRAM = o.Staging, o.Staging, o.Staging+o.RAMSize
 }
@@ -92,30 +91,30 @@ func (t *inFlight) presence(key policy.Key) *atomic.Int32 {
 func (t *inFlight) mayHave(key policy.Key) bool { return t.presence(key).Load() > 0 }
 
 // find reports whether a block has a load, and if so whether it has arrived.
-func (t *inFlight) find(key policy.Key) (found, arrived bool) {
+func (t *inFlight) find(c *Cache, key policy.Key) (found, arrived bool) {
 	if !t.mayHave(key) {
 		return false, false
 	}
 	t.mu.Lock()
 	defer t.unlock()
-	l := t.loads[key]
+	l := c.loads[key]
 	return l != nil, l != nil && l.state != loading
 }
 
-func (t *inFlight) close() {
+func (t *inFlight) close(c *Cache) {
 	t.mu.Lock()
 	defer t.unlock()
-	t.closed = true
+	c.closed = true
 	t.wake()
 }
 
-// clear drops the loads that nobody holds.
-func (t *inFlight) clear() {
+// clear drops those of a Cache's loads that nobody holds.
+func (t *inFlight) clear(c *Cache) {
 	t.mu.Lock()
 	defer t.unlock()
-	for _, q := range []*queue{&t.idle, &t.protected} {
-		for q.Len() > 0 {
-			t.drop(q.oldest())
+	for _, l := range c.loads {
+		if l.holds == 0 {
+			t.drop(l)
 		}
 	}
 }
@@ -139,10 +138,10 @@ func (t *inFlight) age() {
 }
 
 // abandon ends a prefetched block's protection, now or when it arrives.
-func (t *inFlight) abandon(key policy.Key) {
+func (t *inFlight) abandon(c *Cache, key policy.Key) {
 	t.mu.Lock()
 	defer t.unlock()
-	if l := t.loads[key]; l != nil && l.purpose.isPrefetch() {
+	if l := c.loads[key]; l != nil && l.purpose.isPrefetch() {
 		l.unread = 0
 		if l.queue == &t.protected {
 			t.enqueue(l, &t.idle)
@@ -209,6 +208,17 @@ func (t *inFlight) limitFor(why purpose, fromSource bool) int64 {
 	return limit - step
 }
 
+// withinShare keeps a source that hangs, or is slow, from taking the room of the
+// others. What waits for it may take as much as all that waits leaves free, which
+// is the dynamic threshold of a switch's shared buffer (Choudhury and Hahne, 1998).
+// So one source gets half of the room, two get a third each, and some is always left.
+func (t *inFlight) withinShare(c *Cache, need, limit int64, why purpose) bool {
+	if t.sources.Load() == 1 || c.pending == 0 || why == forProbedReader || why == forWarming {
+		return true // the last two have a little room of their own
+	}
+	return c.pending+need <= limit-t.pending-need
+}
+
 // makeRoom drops loads until need more bytes fit under limit, if that can be
 // done. Only a reader may displace protected blocks.
 func (t *inFlight) makeRoom(need, limit int64, why purpose) bool {
@@ -258,7 +268,8 @@ func (t *inFlight) add(l *load) {
 	if l.purpose.isReader() || l.purpose.isPrefetch() {
 		l.unread = l.Length
 	}
-	t.loads[l.Key] = l
+	l.file.cache.loads[l.Key] = l
+	t.countPending(l, l.charge)
 	t.presence(l.Key).Add(1)
 	t.account(l, l.charge)
 	if t.used > t.reserved {
@@ -271,6 +282,14 @@ func (t *inFlight) account(l *load, bytes int64) {
 	t.used += bytes
 	if l.purpose == forWarming {
 		t.warming += bytes
+	}
+}
+
+// countPending is told the charge of a load as it enters the state loading, and the negative as it leaves.
+func (t *inFlight) countPending(l *load, bytes int64) {
+	if l.storedSize == 0 {
+		t.pending += bytes
+		l.file.cache.pending += bytes
 	}
 }
 
@@ -318,6 +337,7 @@ func (t *inFlight) enqueue(l *load, q *queue) {
 // fail ends the loading goroutine's hold on a load that has no block.
 func (t *inFlight) fail(l *load, err error) {
 	l.state, l.err = failed, err
+	t.countPending(l, -l.charge)
 	t.hide(l)
 	close(l.ready)
 	close(l.stored)
@@ -325,12 +345,12 @@ func (t *inFlight) fail(l *load, err error) {
 }
 
 // has is false of a load that has failed, or whose block has been evicted.
-func (t *inFlight) has(l *load) bool { return t.loads[l.Key] == l }
+func (t *inFlight) has(l *load) bool { return l.file.cache.loads[l.Key] == l }
 
 // hide keeps new readers from finding a load.
 func (t *inFlight) hide(l *load) {
 	if t.has(l) {
-		delete(t.loads, l.Key)
+		delete(l.file.cache.loads, l.Key)
 		t.presence(l.Key).Add(-1)
 	}
 }

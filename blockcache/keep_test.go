@@ -194,7 +194,7 @@ func TestSavedListOfDeferredBlocksKeepsItsFormat(t *testing.T) {
 	golden, _ := hex.DecodeString("0100000000000000" + "0200000000000000" + "00400000" + "02000000" + "02")
 	block := frame.Block{Key: digest.Of("drafts 1", ""), Length: 64 << 10}
 	r.opts.Flash.Put(block.Key, block.Raw(append(golden, make([]byte, block.Length-len(golden))...))...)
-	r.loadDeferred()
+	r.loadDeferred("")
 	var got []frame.Block
 	sourcetest.Eventually(t, "the list is loaded", func() bool { got = r.deferred.take(2); return got != nil })
 	if want := []frame.Block{{Key: policy.Key{Hi: 1, Lo: 2}, Length: 16 * kib}, {Key: policy.Key{Hi: 1, Lo: 3}, Length: 16 * kib}}; !slices.Equal(got, want) {
@@ -214,7 +214,7 @@ func TestStuckReadSpoilsNoOtherBlock(t *testing.T) {
 			r.disk.Set(disktest.Stalled)
 			r.scan(f, 0, length, length)
 			r.land()
-			r.inFlight.clear()
+			r.inFlight.clear(r.Cache)
 			r.scratch.clear()
 			var canaries [][]byte
 			for range 64 {

@@ -128,8 +128,8 @@ func isClosed(done <-chan struct{}) bool {
 func (c *Cache) join(file *File, pieces []piece, missing []blockRef, why purpose) bool {
 	t := &c.inFlight
 	for i := range pieces { // first, or making room could drop these loads
-		if p := &pieces[i]; p.found != inRAM && t.loads[p.Key] != nil {
-			p.load = t.hold(t.loads[p.Key])
+		if p := &pieces[i]; p.found != inRAM && c.loads[p.Key] != nil {
+			p.load = t.hold(c.loads[p.Key])
 		}
 	}
 	if !c.hasRoom(file, missing, why) {
@@ -147,7 +147,7 @@ func (c *Cache) join(file *File, pieces []piece, missing []blockRef, why purpose
 	for i := range pieces {
 		p := &pieces[i]
 		if p.found == nowhere && p.load == nil {
-			p.load = t.hold(t.loads[p.Key])
+			p.load = t.hold(c.loads[p.Key])
 		}
 		l := p.load
 		if l == nil {

@@ -55,12 +55,12 @@ func (c *Cache) warm(ctx context.Context, p *piece) error {
 	return nil
 }
 
-func (c *Cache) isOnFlash(b frame.Block) bool {
+func (c *common) isOnFlash(b frame.Block) bool {
 	_, ok := c.opts.Flash.Size(b.Key)
 	return ok
 }
 
-func (c *Cache) isCached(b frame.Block) bool { return c.isOnFlash(b) || c.ram.has(b.Key) }
+func (c *common) isCached(b frame.Block) bool { return c.isOnFlash(b) || c.ram.has(b.Key) }
 
 // Prefetch starts loading the whole of a small file into RAM, if there is room for that.
 func (f *File) Prefetch() {
@@ -78,7 +78,7 @@ func (f *File) Cached(ctx context.Context) (ram, flash int64, err error) {
 		b := f.block(index)
 		c.inFlight.mu.Lock()
 		var stored <-chan struct{}
-		if l := c.inFlight.loads[b.Key]; l != nil && isClosed(l.ready) {
+		if l := c.loads[b.Key]; l != nil && isClosed(l.ready) {
 			stored = l.stored
 		}
 		c.inFlight.unlock()
@@ -103,7 +103,7 @@ func (f *File) Evict() {
 	for index := range f.blocksIn(f.size) {
 		key := f.block(index).Key
 		c.inFlight.mu.Lock()
-		if l := c.inFlight.loads[key]; l != nil {
+		if l := c.loads[key]; l != nil {
 			c.inFlight.hold(l)
 			c.inFlight.hide(l)
 			c.inFlight.release(l)

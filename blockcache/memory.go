@@ -3,7 +3,6 @@ package blockcache
 import (
 	"time"
 
-	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/internal/budget"
 )
 
@@ -20,28 +19,34 @@ const (
 )
 
 // memory divides the budget between in-flight buffers, the RAM tier and the rest of the
-// process. The rest takes what it takes; the buffers get what keeps the source's
-// link full; and the RAM tier has all that is left.
+// process. The rest takes what it takes; the buffers get what keeps the sources'
+// links full; and the RAM tier has all that is left.
 type memory struct {
-	*Cache
+	*common
 	measured   time.Time
-	health     backing.Health
 	fromFlash  int64
 	onTheWay   int64 // bytes that the buffers are to hold, lately
 	lastLoaded time.Time
 	offHeap    int64
 }
 
-func (m *memory) divide(health backing.Health) {
+func (m *memory) divide(caches []*Cache) {
 	o := &m.opts
-	together, lent := o.RAMSize+o.Staging, m.scratch.bytes.Load()+o.Shared.Held()
+	together, lent := o.RAMSize+o.Staging, m.scratch.bytes.Load()
+	for _, c := range caches {
+		lent += c.opts.Shared.Held()
+	}
 	if o.Resident != nil {
 		promised := o.RAMSize + budget.Allowance + budget.IndexBytes*o.Flash.Stats().Entries
-		rest := o.Resident() - m.OffHeap() + lent
+		rest := o.Resident() - m.arena.Resident() + lent
 		together = min(together, max(promised-rest-o.Budget.Headroom, 4*largestRead(o.BlockSize)))
 	}
-	m.measure(health)
-	m.inFlight.resize(min(max(min(m.onTheWay, o.Budget.InFlight), o.Staging), together), together)
+	m.measure(caches)
+	wanted := max(m.onTheWay, o.Staging)
+	if len(caches) > 1 {
+		wanted *= 2 // since one source may take only half; see withinShare
+	}
+	m.inFlight.resize(min(wanted, max(o.Budget.InFlight, o.Staging), together), together)
 
 	// Spare memory saves page faults while blocks are loaded, and is given back when none are.
 	if o.Clock.Since(m.lastLoaded) > idleFor {
@@ -50,23 +55,27 @@ func (m *memory) divide(health backing.Health) {
 	m.arena.SetLimit(together + lent)
 	m.arena.Sweep()
 	before := m.offHeap
-	m.offHeap = m.OffHeap()
+	m.offHeap = m.arena.Resident()
 	if o.Grew != nil && m.offHeap > before {
 		o.Grew()
 	}
 }
 
 // measure goes by the speeds since the last call, so the buffers grow until the link, and not memory, sets them.
-func (m *memory) measure(health backing.Health) {
-	now, fromFlash := m.opts.Clock.Now(), m.Cache.fromFlash.Load()
+func (m *memory) measure(caches []*Cache) {
+	now, fromFlash := m.opts.Clock.Now(), m.common.fromFlash.Load()
 	seconds := max(now.Sub(m.measured), tidyEvery).Seconds()
-	sourceSpeed, flashSpeed := float64(health.Bytes-m.health.Bytes)/seconds, float64(fromFlash-m.fromFlash)/seconds
-	link := m.link()
-	requestTime := max(minRequestTime, latenciesPerRequest*(link.IdleLatency+link.Queueing))
-	covered := int64(sourceSpeed*requestTime.Seconds() + flashSpeed*flashRequestTime.Seconds())
+	covered := int64(float64(fromFlash-m.fromFlash) / seconds * flashRequestTime.Seconds())
+	for _, c := range caches {
+		received, link := c.opts.Source.Health().Bytes, c.link()
+		requestTime := max(minRequestTime, latenciesPerRequest*(link.IdleLatency+link.Queueing))
+		covered += int64(float64(received-c.received) / seconds * requestTime.Seconds())
+		c.received = received
+		c.opts.Scheduler.Received(received)
+	}
 	m.onTheWay = max((m.onTheWay+covered)/2, m.onTheWay*31/32) // one burst is no measure, and one pause even less
 	m.onTheWay = max(m.onTheWay, backlogGain*m.inFlight.takeBacklog())
-	m.measured, m.health, m.fromFlash = now, health, fromFlash
+	m.measured, m.fromFlash = now, fromFlash
 	if covered > 0 {
 		m.lastLoaded = now
 	}

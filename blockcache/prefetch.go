@@ -70,7 +70,7 @@ func (c cachePort) Recall(ranges []blocks.Range) {
 	room := c.inFlight.prefetchRoom.Load()
 	found = slices.DeleteFunc(found, func(b stored) bool {
 		block := b.file.block(b.index)
-		if c.inFlight.loads[block.Key] != nil {
+		if c.loads[block.Key] != nil {
 			return true
 		}
 		room -= charge(block.Length)
@@ -80,7 +80,7 @@ func (c cachePort) Recall(ranges []blocks.Range) {
 	var run []*load
 	var start, end uint64
 	for _, b := range found {
-		if c.inFlight.loads[b.file.block(b.index).Key] != nil || !c.hasRoom(b.file, []blockRef{b.blockRef}, forReadAhead) {
+		if c.loads[b.file.block(b.index).Key] != nil || !c.hasRoom(b.file, []blockRef{b.blockRef}, forReadAhead) {
 			continue
 		}
 		if b.place > end+disk.Page || b.place > start+blocks.MaxRequest {
@@ -96,7 +96,7 @@ func (f filePort) Absent(first, end int64) (absent []int64) {
 	for index := first; index < end; index++ {
 		// In this order, a block cannot slip from its load into a tier unseen.
 		b := f.block(index)
-		if found, _ := f.cache.inFlight.find(b.Key); !found && !f.cache.isCached(b) {
+		if found, _ := f.cache.inFlight.find(f.cache, b.Key); !found && !f.cache.isCached(b) {
 			absent = append(absent, index)
 		}
 	}
@@ -132,7 +132,7 @@ func (f filePort) Prefetch(indexes []int64, by blocks.Predictor) bool {
 // withoutLoads returns those of some blocks that are neither in RAM nor being loaded. The caller holds inFlight.mu.
 func (f *File) withoutLoads(indexes []int64) (refs []blockRef) {
 	for _, index := range indexes {
-		if key := f.block(index).Key; f.cache.inFlight.loads[key] == nil && !f.cache.ram.has(key) {
+		if key := f.block(index).Key; f.cache.loads[key] == nil && !f.cache.ram.has(key) {
 			size, _ := f.cache.opts.Flash.Size(key)
 			refs = append(refs, blockRef{index, size})
 		}
@@ -150,7 +150,7 @@ func (f *File) loadIntoRAM(indexes ...int64) {
 	}
 }
 
-func (f filePort) Abandon(index int64) { f.cache.inFlight.abandon(f.block(index).Key) }
+func (f filePort) Abandon(index int64) { f.cache.inFlight.abandon(f.cache, f.block(index).Key) }
 
 func (f filePort) IsWhole() bool {
 	for index := range f.blocksIn(f.size) {
@@ -159,7 +159,7 @@ func (f filePort) IsWhole() bool {
 			continue
 		}
 		// It may have gone from its load into a tier since that look.
-		if _, arrived := f.cache.inFlight.find(b.Key); !arrived && !f.cache.isCached(b) {
+		if _, arrived := f.cache.inFlight.find(f.cache, b.Key); !arrived && !f.cache.isCached(b) {
 			return false
 		}
 	}

@@ -168,11 +168,11 @@ func (c *Cache) locate(ctx context.Context, f *File, pieces []piece, frames bool
 	t, since := &c.inFlight, c.opts.Clock.Now()
 	t.mu.Lock()
 	defer t.unlock()
-	for !t.closed {
+	for !c.closed {
 		var missing []blockRef
 		for i := range pieces {
 			// Under mu, a block cannot slip from its load into a tier unseen.
-			if p := &pieces[i]; !c.find(p, frames) && t.loads[p.Key] == nil {
+			if p := &pieces[i]; !c.find(p, frames) && c.loads[p.Key] == nil {
 				missing, p.missed = append(missing, blockRef{p.index, p.storedSize}), p.storedSize == 0
 			}
 		}

@@ -67,7 +67,7 @@ func newRig(t testing.TB, ramSize, flashSize int64, changes ...func(*Options)) *
 }
 
 func (r *rig) stop() {
-	if r.Close(); r.inFlight.used != 0 || r.inFlight.warming != 0 || r.OffHeap() != 0 {
+	if r.Close(); r.inFlight.used != 0 || r.inFlight.warming != 0 || r.inFlight.pending != 0 || r.OffHeap() != 0 {
 		r.t.Errorf("still held: %d bytes in flight, and %d of the arena", r.inFlight.used, r.OffHeap())
 	}
 }
@@ -111,14 +111,14 @@ func (r *rig) checkAccounts() {
 	}
 
 	charges, present, queued := int64(0), 0, map[*queue]int64{}
-	for _, f := range s.loads {
+	for _, f := range r.loads {
 		charges, queued[f.queue] = charges+f.charge, queued[f.queue]+f.charge
 		expect((f.holds == 0) == (f.queue != nil), "a load has %d holds and the queue %p", f.holds, f.queue)
 	}
 	for i := range s.present {
 		present += int(s.present[i].Load())
 	}
-	expect(present == len(s.loads), "%d loads, %d marked present", len(s.loads), present)
+	expect(present == len(r.loads), "%d loads, %d marked present", len(r.loads), present)
 	for _, q := range []*queue{&s.idle, &s.protected} {
 		expect(queued[q] == q.bytes, "a queue holds %d bytes, and counts %d", queued[q], q.bytes)
 	}
@@ -203,7 +203,7 @@ func (r *rig) land() {
 func (r *rig) settle() (s stats.Snapshot) {
 	r.land()
 	r.checkAccounts()
-	r.inFlight.clear()
+	r.inFlight.clear(r.Cache)
 	r.opts.Flash.Sync()
 	r.Stats(&s)
 	return s

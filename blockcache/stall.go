@@ -21,7 +21,7 @@ const stalledAfter = 250 * time.Millisecond
 func (c *Cache) awaitRoom(ctx context.Context, f *File, missing []blockRef, why purpose, since time.Time) (purpose, error) {
 	t := &c.inFlight
 	first := slices.IndexFunc(missing, func(ref blockRef) bool { return ref.storedSize == 0 })
-	stalled := min(c.opts.Clock.Since(since), c.opts.Clock.Since(t.arrivedAt)) >= stalledAfter
+	stalled := min(c.opts.Clock.Since(since), c.opts.Clock.Since(c.arrivedAt)) >= stalledAfter
 	if why != forReader || first < 0 || !stalled {
 		return why, t.awaitRoom(ctx)
 	}

@@ -52,6 +52,19 @@ func (t *tracer) flush() {
 	}
 }
 
+func (c *Cache) keepTraceFlushed() {
+	tick := c.opts.Clock.NewTicker(tidyEvery)
+	defer tick.Stop()
+	for {
+		select {
+		case <-c.ctx.Done():
+			return
+		case <-tick.Chan():
+			c.trace.flush()
+		}
+	}
+}
+
 // traceUse leaves the line to conclude if the block has not been compressed yet.
 func (c *Cache) traceUse(p *piece) {
 	if c.trace == nil {

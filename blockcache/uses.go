@@ -28,19 +28,23 @@ type use struct {
 
 const useSize = 16
 
-// uses remembers the latest use of the blocks that were read last, and counts all uses.
+// uses remembers the latest use of the blocks that were read last.
 type uses []useShard
 
 type useShard struct {
-	mu           sync.Mutex
-	buckets      [][8]use // each with the latest first
-	used, served [tierCount]int64
-	_            [32]byte // two cache lines for each
+	mu      sync.Mutex
+	buckets [][8]use // each with the latest first
+	number  int      // among the shards
+	_       [24]byte // a cache line for each
 }
+
+// useCounts are one Cache's, by tier. They fill a cache line.
+type useCounts struct{ used, served [tierCount]int64 }
 
 func newUses(b budget.Budget) uses {
 	u := make(uses, b.Shards)
 	for i := range u {
+		u[i].number = i
 		u[i].buckets = make([][8]use, max(b.Uses/useSize/8/int64(b.Shards), 1))
 		clear(u[i].buckets) // or the first thousand reads would each pay for a page fault
 	}
@@ -65,12 +69,12 @@ func (u uses) lock(key policy.Key) (*use, *useShard) {
 	return &bucket[0], s
 }
 
-func (u uses) totals() (used, served [tierCount]int64) {
+func (u uses) totals(counts []useCounts) (used, served [tierCount]int64) {
 	for i := range u {
 		s := &u[i]
 		s.mu.Lock()
 		for t := range tierCount {
-			used[t], served[t] = used[t]+s.used[t], served[t]+s.served[t]
+			used[t], served[t] = used[t]+counts[i].used[t], served[t]+counts[i].served[t]
 		}
 		s.mu.Unlock()
 	}
@@ -117,7 +121,7 @@ func (c *Cache) notePiece(f *File, p *piece, outcome *blocks.Outcome) {
 			u.origin = remote
 			outcome.Prefetched[by] += int64(p.Length)
 		}
-		s.used[u.origin]++
+		c.useCounts[s.number].used[u.origin]++
 	}
 	if p.content == nil && len(p.dest) < p.Length {
 		u.frameReads++
@@ -127,7 +131,7 @@ func (c *Cache) notePiece(f *File, p *piece, outcome *blocks.Outcome) {
 	}
 	u.read |= slices
 	origin := u.origin
-	s.served[origin] += int64(len(p.dest))
+	c.useCounts[s.number].served[origin] += int64(len(p.dest))
 	s.mu.Unlock()
 
 	if promote && c.opts.RAMSize > 0 {

@@ -3,7 +3,6 @@ package cmd
 import (
 	"fmt"
 	"maps"
-	"os"
 	"strings"
 
 	"github.com/urfave/cli/v2"
@@ -65,7 +64,7 @@ func (s *settings) given() map[string]setting {
 
 // configFrom adds this version's defaults to what a mount was given.
 func configFrom(state *handover.State) (*setup.Config, error) {
-	s := &settings{values: map[string]setting{}, kernelOptions: state.KernelOptions, getenv: os.Getenv}
+	s := &settings{values: map[string]setting{}, kernelOptions: state.KernelOptions, getenv: state.Getenv}
 	flags := mountFlags()
 	for _, name := range flagNames(flags) {
 		s.values[name] = setting{Text: findFlag(flags, name).GetValue(), Origin: dashed(name)}

@@ -137,7 +137,7 @@ func (s *Store) flock() error {
 		}
 		time.Sleep(50 * time.Millisecond)
 	}
-	return s.refuse("is in use by another emberfs: unmount that one, or choose another with --cache-dir")
+	return s.refuse("is in use by an emberfs that cannot share it, being of an earlier release or in another container: unmount that one, or choose another with --cache-dir")
 }
 
 func (s *Store) checkNames(names []string) error {

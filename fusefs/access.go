@@ -114,7 +114,9 @@ func maskACL(acl string, mask uint32) string {
 func (fs *fileSystem) sourceChecks() bool { return fs.posix && !fs.AllowOther && os.Geteuid() != 0 }
 
 // kernelChecks is true of any mount that someone else has made, since others may be able to enter it.
-func (fs *fileSystem) kernelChecks() bool { return fs.Device != nil || !fs.sourceChecks() }
+func (fs *fileSystem) kernelChecks() bool {
+	return fs.Device != nil && !fs.OwnDevice || !fs.sourceChecks()
+}
 
 // Access answers access(2) and chdir(2) where the kernel does not check. The
 // source may take the user for anyone, so another's file allows what any of its bits do.

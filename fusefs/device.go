@@ -13,6 +13,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// MountDevice mounts without serving, and returns the Device for a Start in any process.
+// Programs wait until then. Of the parts in the options it needs only the Source.
+func MountDevice(o Options) (*os.File, error) {
+	fs := &fileSystem{Options: o, posix: o.Source.Traits().POSIX}
+	if err := fs.takeAccessOptions(); err != nil {
+		return nil, err
+	}
+	return fs.mountDevice()
+}
+
 // mountDevice mounts a new connection to the kernel. No child process
 // inherits it: one that outlived us would keep programs waiting.
 func (fs *fileSystem) mountDevice() (*os.File, error) {

@@ -1,9 +1,7 @@
 package fusefs
 
 import (
-	"math/bits"
 	"runtime/debug"
-	"sync"
 	"sync/atomic"
 	"syscall"
 	"unsafe"
@@ -86,8 +84,8 @@ func (w *worker) answerAbout(n *node) bool {
 	case opReadDir, opReadDirPlus:
 		read := as[fuse.ReadIn](w)
 		buffer := takeBuffer(read.Size)
-		defer returnBuffer(buffer)
-		list := fuse.NewDirEntryList((*buffer)[:read.Size], read.Offset)
+		defer buffer.release()
+		list := fuse.NewDirEntryList(buffer.bytes[:read.Size], read.Offset)
 		status := fs.readDir(w, n, read, list)
 		return w.reply(status, list.Bytes())
 	case opIoctl: // older kernels pass ENOSYS on to the program
@@ -102,13 +100,13 @@ func (w *worker) answerAbout(n *node) bool {
 // answerByLibrary passes go-fuse the requests that never wait and hand out no reference.
 func (w *worker) answerByLibrary() bool {
 	in, buffer := as[fuse.InHeader](w), takeBuffer(maxProtocolReply)
-	defer returnBuffer(buffer)
-	n, status := w.fs.protocol.HandleRequest([][]byte{w.slot.Request[:in.Length]}, [][]byte{*buffer})
+	defer buffer.release()
+	n, status := w.fs.protocol.HandleRequest([][]byte{w.slot.Request[:in.Length]}, [][]byte{buffer.bytes})
 	if !status.Ok() || n == 0 {
 		return w.reply(fuse.EIO)
 	}
-	body := (*buffer)[outHeaderSize:n]
-	if status = fuse.Status(-(*fuse.OutHeader)(unsafe.Pointer(&(*buffer)[0])).Status); status.Ok() && in.Opcode == opInit {
+	body := buffer.bytes[outHeaderSize:n]
+	if status = fuse.Status(-(*fuse.OutHeader)(unsafe.Pointer(&buffer.bytes[0])).Status); status.Ok() && in.Opcode == opInit {
 		atomic.StoreUint64(&w.fs.memory.Kernel, as[fuse.InitIn](w).Flags64())
 		out := (*fuse.InitOut)(unsafe.Pointer(&body[0]))
 		out.MaxWrite = 4096              // go-fuse has one limit for reads and writes, but a slot must have room for a write
@@ -121,16 +119,3 @@ func (fs *fileSystem) recovered(cause any) fuse.Status {
 	fs.Log.Error("a request failed on a bug in emberfs", "panic", cause, "stack", string(debug.Stack()))
 	return fuse.EIO
 }
-
-// replyBuffers are by the logarithm of their size. Go aligns those of a page and more to a page.
-var replyBuffers [33]sync.Pool
-
-func takeBuffer(size uint32) *[]byte {
-	class := bits.Len32(max(size, 4096) - 1)
-	if b, ok := replyBuffers[class].Get().(*[]byte); ok {
-		return b
-	}
-	return new(make([]byte, 1<<class))
-}
-
-func returnBuffer(b *[]byte) { replyBuffers[bits.Len(uint(len(*b)-1))].Put(b) }

@@ -21,7 +21,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"github.com/jonboulle/clockwork"
@@ -55,6 +54,8 @@ type Options struct {
 	// Device is the open /dev/fuse of a mount that exists already, or nil to
 	// mount. Memory is nil unless an earlier server's Files returned both.
 	Device, Memory *os.File
+	// OwnDevice says that Device is from MountDevice, with these same options.
+	OwnDevice bool
 	// Supervisor is the ID of a process that starts another server if this one dies, or 0.
 	Supervisor int
 }
@@ -132,7 +133,7 @@ func Start(ctx context.Context, o Options) (_ *Mount, err error) {
 		Logger:                   slog.NewLogLogger(o.Log.Handler(), slog.LevelDebug),
 		PanicHandler:             fs.recovered,
 	})
-	fs.pages = &pageTable{nodes: fs.nodes, limit: o.Budget.OpenFolders, byContent: map[string]*sharedPage{}}
+	fs.pages = &pageTable{nodes: fs.nodes, budget: o.Budget, byContent: map[string]*sharedPage{}}
 	fs.restoreHandles()
 	fs.keepToTTL()
 	fs.startWorkers()
@@ -148,7 +149,7 @@ func (fs *fileSystem) loadNodes(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	fs.nodes = newNodeTable(fs.memory.Table(), fs.AllowOther && fs.posix, fs.posix, fs.Budget.Inodes)
+	fs.nodes = newNodeTable(fs.memory.Table(), fs.AllowOther && fs.posix, fs.posix, fs.Budget)
 	if fs.Memory != nil {
 		return nil
 	}
@@ -175,23 +176,6 @@ func CheckMemory(memory *os.File) error { return shm.Check(memory) }
 
 // CaughtUp is closed once the requests that an earlier server left have been answered.
 func (m *Mount) CaughtUp() <-chan struct{} { return m.fs.caughtUp }
-
-// Suspend leaves all requests, those under way too, to the next server, which
-// may start once this process has ended or called exec. If ctx ends first, the mount goes on.
-func (m *Mount) Suspend(ctx context.Context) error {
-	// Lock would hold up handlers that a notification under way may be waiting for.
-	for !m.fs.notifying.TryLock() {
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-m.fs.Clock.After(time.Millisecond):
-		}
-	}
-	m.fs.workers.suspend()
-	m.fs.watchdog.stop()
-	m.fs.readAhead.detach()
-	return nil
-}
 
 func (fs *fileSystem) String() string { return "emberfs" }
 

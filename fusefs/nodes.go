@@ -11,6 +11,7 @@ import (
 
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/fusefs/internal/shm"
+	"github.com/emberfs/emberfs/internal/budget"
 	"github.com/emberfs/emberfs/internal/meta"
 )
 
@@ -69,19 +70,18 @@ type nodeTable struct {
 	posix  bool
 	links  atomic.Pointer[[]*linkGroup] // by the record's index
 
-	mu       sync.Mutex // guards the rest, and all changes to links
-	records  *shm.Table
-	buckets  []uint32 // of the inodes that are not superseded, by Hash
-	inodes   int
-	made     []uint32 // a ring of the records that have a node
-	oldest   int
-	maxNodes int
-	racy     map[uint64]*racyFile
+	mu      sync.Mutex // guards the rest, and all changes to links
+	records *shm.Table
+	buckets []uint32 // of the inodes that are not superseded, by Hash
+	inodes  int
+	made    []uint32 // the records that have a node, the oldest first
+	budget  budget.Budget
+	racy    map[uint64]*racyFile
 }
 
 // newNodeTable takes over the inodes in records, if there are any.
-func newNodeTable(records *shm.Table, strict, posix bool, memory int64) *nodeTable {
-	t := &nodeTable{strict: strict, posix: posix, records: records, maxNodes: int(memory / nodeMemory), racy: map[uint64]*racyFile{}}
+func newNodeTable(records *shm.Table, strict, posix bool, b budget.Budget) *nodeTable {
+	t := &nodeTable{strict: strict, posix: posix, records: records, budget: b, racy: map[uint64]*racyFile{}}
 	t.links.Store(new([]*linkGroup))
 	t.addLinks()
 	for i := range records.End() {
@@ -312,12 +312,10 @@ func (t *nodeTable) nodeAt(i uint32) *node {
 		return n
 	}
 	n := t.describe(i)
-	if len(t.made) < t.maxNodes {
-		t.made = append(t.made, i)
-	} else {
-		t.link(t.made[t.oldest]).node.Store(nil)
-		t.made[t.oldest], t.oldest = i, (t.oldest+1)%len(t.made)
+	for limit := max(t.budget.PerMount(t.budget.Inodes)/nodeMemory, 1); int64(len(t.made)) >= limit; t.made = t.made[1:] {
+		t.link(t.made[0]).node.Store(nil)
 	}
+	t.made = append(t.made, i)
 	t.link(i).node.Store(n)
 	return n
 }

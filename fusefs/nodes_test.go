@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/emberfs/emberfs/fusefs/internal/shm"
+	"github.com/emberfs/emberfs/internal/budget"
 	"github.com/emberfs/emberfs/internal/meta"
 )
 
@@ -40,7 +41,7 @@ func (r *tableRig) takeOver() {
 	if err != nil {
 		r.Fatal(err)
 	}
-	r.nodeTable = newNodeTable(memory.Table(), false, true, 8*nodeMemory)
+	r.nodeTable = newNodeTable(memory.Table(), false, true, budget.Budget{Ceilings: budget.Ceilings{Inodes: 8 * nodeMemory}})
 }
 
 func (r *tableRig) lookUp(parent uint64, e meta.Entry) uint64 {

@@ -12,7 +12,7 @@ import (
 	"github.com/emberfs/emberfs/internal/meta"
 )
 
-// notify is for a notification that waits for no request. After Suspend it never returns.
+// notify is for a notification that waits for no request. After Suspend it returns only with Close.
 func (fs *fileSystem) notify(code int32, data ...[]byte) {
 	fs.notifying.RLock()
 	defer fs.notifying.RUnlock()

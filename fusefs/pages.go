@@ -7,6 +7,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/emberfs/emberfs/fusefs/internal/shm"
+	"github.com/emberfs/emberfs/internal/budget"
 	"github.com/emberfs/emberfs/internal/meta"
 )
 
@@ -26,8 +27,8 @@ type sharedPage struct {
 // A pageTable is an LRU cache of sharedPages. One that no handle is on stays
 // for a while, so listing a folder again copies nothing.
 type pageTable struct {
-	nodes *nodeTable // for its records
-	limit int64
+	nodes  *nodeTable // for its records
+	budget budget.Budget
 
 	mu           sync.Mutex // guards the rest; taken before nodeTable.mu
 	byContent    map[string]*sharedPage
@@ -113,8 +114,9 @@ func (t *pageTable) count(s *sharedPage, handles int) {
 
 // makeRoom takes a page from its handles only if there is no other.
 func (t *pageTable) makeRoom(size int64) {
-	t.trim(&t.unused, min(maxUnused, t.limit-size-t.used.bytes))
-	t.trim(&t.used, t.limit-size)
+	limit := t.budget.PerMount(t.budget.OpenFolders)
+	t.trim(&t.unused, min(maxUnused, limit-size-t.used.bytes))
+	t.trim(&t.used, limit-size)
 }
 
 func (t *pageTable) trim(l *pageList, limit int64) {

@@ -45,9 +45,9 @@ func (fs *fileSystem) noteOpen(ctx context.Context, n *node, wanted bool) {
 	size, _ := n.entry.FileSize()
 	if wanted && 0 < size && size <= maxPreload && fs.canPreload() && fs.nodes.flags(n)&isOpened == 0 && fs.fileOf(n).watched.IsWhole() {
 		buffer := takeBuffer(uint32(size))
-		defer returnBuffer(buffer)
+		defer buffer.release()
 		// After a failure there is no data, and the program's own read reports it.
-		reply, _ := fs.readNode(watchedContext{ctx, fs.fileOf(n).watched}, n, (*buffer)[:size], 0)
+		reply, _ := fs.readNode(watchedContext{ctx, fs.fileOf(n).watched}, n, buffer.bytes[:size], 0)
 		defer reply.Release()
 		data = reply.Slices
 	}

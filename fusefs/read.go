@@ -38,8 +38,8 @@ func (fs *fileSystem) read(w *worker, n *node) (accepted bool) {
 		r.background = r
 	}
 	buffer := takeBuffer(in.Size)
-	defer returnBuffer(buffer)
-	reply, status := fs.readNode(r, n, (*buffer)[:in.Size], in.Offset)
+	defer buffer.release()
+	reply, status := fs.readNode(r, n, buffer.bytes[:in.Size], in.Offset)
 	defer reply.Release()
 	return w.reply(status, reply.Slices...)
 }

@@ -2,7 +2,9 @@ package tests
 
 import (
 	"net/http"
+	"os"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/emberfs/emberfs/internal/doubles/s3test"
@@ -65,7 +67,11 @@ func TestMountPointAndCacheInUse(t *testing.T) {
 	r, tree := newRig(t), files{"file": noise("file", mib)}
 	m := r.mount(r.bucket(tree).name)
 	r.emberfs("mount", bucket, "mnt").refuses("already mounted", "unmount")
-	r.emberfs("mount", bucket, "second", "--cache-dir", m.cache).refuses("in use", "--cache-dir")
+	// Its lock alone tells of a server that cannot share, as one of an earlier release.
+	r.must(os.Mkdir(r.path("locked"), 0o700))
+	locked := r.open(r.path("locked"))
+	r.must(syscall.Flock(int(locked.Fd()), syscall.LOCK_EX))
+	r.emberfs("mount", bucket, "second", "--cache-dir", "locked").refuses("in use", "--cache-dir")
 	r.expectText("what is mounted", strings.Join(r.mounted(), " "), m.point)
 	m.expectTree(tree)
 }

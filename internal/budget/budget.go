@@ -4,10 +4,13 @@
 // Each amount is a base and a share of the RAM size. The bases add up to less
 // than the Allowance. A share is a ceiling, not a reservation: the RAM tier has
 // that memory for as long as its owner does not use it.
+//
+// Mounts that share a cache share one budget; see PerMount.
 package budget
 
 import (
 	"runtime"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 )
@@ -27,6 +30,7 @@ const (
 type Budget struct {
 	RAMSize, FlashSize int64
 	Processors         int
+	Mounts             *atomic.Int64 // that share the budget now; nil for one
 
 	Ceilings
 	Headroom     int64 // left unused, for what grows between two looks at the process's memory
@@ -108,6 +112,22 @@ func For(ramSize, flashSize int64, processors, openFiles int) Budget {
 		b.Shards *= 2
 	}
 	return b
+}
+
+// PerMount divides a ceiling of which each mount has an owner of its own.
+func (b Budget) PerMount(ceiling int64) int64 {
+	if b.Mounts == nil {
+		return ceiling
+	}
+	return ceiling / max(b.Mounts.Load(), 1)
+}
+
+// MaxMounts is how many may share the budget. Each takes some memory that is not
+// divided: its supervisor, threads, connections and small tables. The Allowance
+// has room for the first few, and the RAM tier gives way to the rest.
+func (b Budget) MaxMounts() int {
+	const inAllowance, each = 4, 16 << 20
+	return inAllowance + int(b.RAMSize/each)
 }
 
 // OrDefault returns b, or for the zero Budget that of a mount of these sizes on this machine.

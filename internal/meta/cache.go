@@ -16,6 +16,12 @@ func newCache[K comparable, V any](limit int) *cache[K, V] {
 	return &cache[K, V]{limit, lru.New[K, *V](limit - limit/8), lru.New[K, *V](limit)}
 }
 
+func (c *cache[K, V]) resize(limit int) {
+	c.limit = limit
+	c.protected.SetLimit(limit - limit/8)
+	c.probation.SetLimit(c.spare())
+}
+
 // peek returns nil for a missing key, and is no use.
 func (c *cache[K, V]) peek(key K) *V {
 	if v := c.protected.Peek(key); v != nil {

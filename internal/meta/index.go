@@ -55,7 +55,7 @@ func (t byCursor) candidates(pages []int, f *folder, l *listing, count int, name
 		f.mu.Lock()
 		d := *l.table[x.pages]
 		f.mu.Unlock()
-		if x.memory()+5*d.count > t.limits.indexes {
+		if x.memory()+5*d.count > t.perMount(t.limits.indexes) {
 			break
 		}
 		if p := t.pageOf(&d); p != nil {

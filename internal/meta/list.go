@@ -58,9 +58,9 @@ func (t *Tree) windowAfter(f *folder, previous *Page) int {
 	case t.opts.TTL == 0:
 		return 0
 	case previous == nil:
-		return min(firstWindow, t.limits.window)
+		return min(firstWindow, max(t.perMount(t.limits.window), 1))
 	}
-	pages := min(firstWindow+windowGrowth*(previous.number+1), t.limits.window)
+	pages := min(firstWindow+windowGrowth*(previous.number+1), max(t.perMount(t.limits.window), 1))
 	if pause := time.Duration(t.now() - f.lastRead); pause > 0 {
 		return int(min(int64(pages), int64(t.opts.TTL/2/pause)))
 	}

@@ -22,6 +22,7 @@
 package meta
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"math"
@@ -54,6 +55,8 @@ type Options struct {
 	Clock  clockwork.Clock // nil for the real one
 	Log    *slog.Logger
 	Anchor string // of an earlier Tree, in case flash has none
+	// ID stands for the source in the keys on flash, which no two open Trees may share. "" is for the source's own.
+	ID string
 
 	// NegativeTTL is how long a name is taken to be missing, if that is shorter than TTL. It may be nil.
 	NegativeTTL *time.Duration
@@ -153,6 +156,7 @@ func New(o Options) *Tree {
 		schedule: schedule{byRefresh: map[refresh]*scheduledRefresh{}},
 		requests: map[policy.Key]*request{}, subtrees: map[string]*subtree{},
 	}
+	t.traits.ID = cmp.Or(o.ID, t.traits.ID)
 	t.lister, _ = o.Source.(ranges.Lister[backing.Entry])
 	t.noRanges.Store(t.lister == nil)
 	t.noSubtrees.Store(t.lister == nil)
@@ -165,6 +169,17 @@ func New(o Options) *Tree {
 	}
 	return t
 }
+
+// Resize fits the memory to the number of mounts that share the budget now.
+func (t *Tree) Resize() {
+	t.indexes.SetLimit(t.perMount(t.limits.indexes))
+	t.storeMu.Lock()
+	defer t.storeMu.Unlock()
+	t.pages.resize(t.perMount(t.limits.pages))
+	t.folders.resize(t.perMount(t.limits.folders))
+}
+
+func (t *Tree) perMount(limit int) int { return int(t.opts.Budget.PerMount(int64(limit))) }
 
 // Close ends the requests, and saves what only memory has.
 func (t *Tree) Close() {

@@ -85,7 +85,7 @@ func newEngine(w world, mode Mode, blockSize int64, b budget.Budget, listings *l
 
 // tableSize is the size of each of the engine's tables. There are six, budgeted
 // as eight, and each holds up to twice this many entries of about 256 bytes.
-func (e *engine) tableSize() int { return int(e.budget.Predictors / 8 / 2 / 256) }
+func (e *engine) tableSize() int { return int(e.budget.PerMount(e.budget.Predictors) / 8 / 2 / 256) }
 
 func (e *engine) beginJob() {
 	n := e.tableSize()

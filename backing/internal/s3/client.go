@@ -77,6 +77,9 @@ func newClient(ctx context.Context, bucket string, o Options) (*client, error) {
 		return nil, contract.Failf(syscall.EINVAL, "an anonymous requester cannot pay: drop --anonymous or --requester-pays")
 	}
 	c := &client{bucket: bucket, requesterPays: o.RequesterPays, clock: o.Clock}
+	if o.Environment != nil && o.Origin == nil {
+		return nil, contract.Failf(syscall.EINVAL, "another process's environment needs the origin that was found in it")
+	}
 	var where origin.Bucket
 	if o.Origin != nil {
 		where = *o.Origin
@@ -94,16 +97,6 @@ func newClient(ctx context.Context, bucket string, o Options) (*client, error) {
 	}
 	o.Region = cmp.Or(where.Region, defaultRegion)
 
-	// The services that give out credentials need the region too, so this comes after it is known.
-	cfg, err := loadAWSConfig(ctx, o)
-	if err != nil && o.Origin == nil {
-		return nil, err
-	}
-	c.configErr, c.transport = err, newTransport(cfg, o.Budget)
-	if !o.Anonymous {
-		c.keys = newKeyring(cfg, o, where.OwnKeys)
-	}
-
 	inPath, err := pathStyle(o.Addressing, c.endpoint)
 	if err != nil {
 		return nil, err
@@ -116,7 +109,25 @@ func newClient(ctx context.Context, bucket string, o Options) (*client, error) {
 	if c.endpoint != "" {
 		c.rules.Endpoint = &c.endpoint
 	}
-	return c, c.moveTo(ctx, o.Region)
+	if err := c.moveTo(ctx, o.Region); err != nil {
+		return nil, err
+	}
+
+	// The services that give out credentials need the region too, so this comes after it is known.
+	var cfg aws.Config
+	if o.Environment == nil {
+		cfg, err = loadAWSConfig(ctx, o)
+	} else {
+		cfg, err = loadHelpersConfig(ctx, o, c.route.Load().base.String())
+	}
+	if err != nil && o.Origin == nil {
+		return nil, err
+	}
+	c.configErr, c.transport = err, newTransport(cfg, o.Budget)
+	if !o.Anonymous {
+		c.keys = newKeyring(cfg, o, where.OwnKeys)
+	}
+	return c, nil
 }
 
 // findOrigin reads where the bucket is from the options and the AWS configuration. The region may stay unknown.

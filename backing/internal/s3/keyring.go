@@ -154,6 +154,9 @@ func (k *keyring) retrieve(provider aws.CredentialsProvider, ownKeys bool) (foun
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	defer k.options.Clock.AfterFunc(max(k.options.Timeout, time.Minute), cancel).Stop()
+	if k.options.Environment != nil {
+		return retrieveByHelper(ctx, k.options, ownKeys)
+	}
 	if provider == nil {
 		cfg, err := loadAWSConfig(ctx, k.options)
 		if err != nil {
@@ -206,6 +209,9 @@ func isMachineRole(p aws.CredentialsProvider) bool {
 }
 
 func explainCredentials(err error) *credentialsError {
+	if explained, ok := errors.AsType[*credentialsError](err); ok {
+		return explained
+	}
 	if op, ok := errors.AsType[*smithy.OperationError](err); ok && op.ServiceID == imds.ServiceID {
 		return &credentialsError{reason: "none in the environment, the profile or the instance's role"}
 	}

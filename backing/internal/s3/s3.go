@@ -50,6 +50,7 @@ type Options struct {
 	Endpoint, Region, Profile, Addressing string
 	Anonymous, RequesterPays              bool
 	Origin                                *origin.Bucket
+	Environment                           []string
 }
 
 // Open prepares the source at what follows "s3://". It sends no request to the store.

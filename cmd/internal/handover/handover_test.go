@@ -24,7 +24,7 @@ func sample() *State {
 
 func TestFormat1(t *testing.T) {
 	want := envelope{
-		Report{Ready, "line", sample(), true},
+		Report{Event: Ready, Text: "line", State: sample(), LogJSON: true},
 		[]Role{Device, Memory, Control, Covered, Program, Fallback, Client, Parent, Supervisor, Log}, []int{3},
 	}
 	if *writeGolden != "" {

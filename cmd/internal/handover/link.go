@@ -3,6 +3,7 @@ package handover
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 
@@ -18,6 +19,13 @@ const (
 	CaughtUp   Event = "caught up"  // it has answered the requests that it inherited
 	Restarting Event = "restarting" // in place, until it is Ready again
 	Ended      Event = "ended"      // on purpose, with its error if it has one
+
+	// Moved comes with a State that another server is to take up, once the link has
+	// ended. Its text is the name of that server's socket, or "" if one is to be started.
+	Moved Event = "moved"
+
+	Join     Event = "join"     // a supervisor's one message to a host, with the State
+	Accepted Event = "accepted" // the host's first answer; before it, the mount has not been touched
 )
 
 // A Report is one message on a Link.
@@ -26,10 +34,11 @@ type Report struct {
 	Text    string
 	State   *State
 	LogJSON bool
+	Stays   bool // with Ended: the process goes on for other mounts, and is not to be waited for
 }
 
-// A Link is one end of the connection between a supervisor and a server. The
-// supervisor never writes: the end of its side, also by its death, says stop.
+// A Link is one end of the connection between a supervisor and a server. After
+// a Join, the supervisor never writes: the end of its side, also by its death, says stop.
 type Link struct{ *os.File }
 
 const (
@@ -75,7 +84,11 @@ func (l Link) Send(r Report) error {
 		}
 		rights = unix.UnixRights(descriptors...)
 	}
-	return l.use(func(fd int) error { return unix.Sendmsg(fd, e.encode(), rights, nil, unix.MSG_NOSIGNAL) })
+	message := e.encode()
+	if len(message) > maxReport {
+		return fmt.Errorf("the mount's arguments and environment take more than %d KiB", maxReport>>10)
+	}
+	return l.use(func(fd int) error { return unix.Sendmsg(fd, message, rights, nil, unix.MSG_NOSIGNAL) })
 }
 
 // Receive returns io.EOF once the other side has ended. The files of a State are the caller's.
@@ -102,3 +115,9 @@ func (l Link) Receive() (Report, error) {
 
 // SayStop ends the supervisor's side. Reports still arrive.
 func (l Link) SayStop() { _ = l.use(func(fd int) error { return unix.Shutdown(fd, unix.SHUT_WR) }) }
+
+// HangUp closes a link on which a Receive may be waiting, and ends that too.
+func (l Link) HangUp() {
+	_ = l.use(func(fd int) error { return unix.Shutdown(fd, unix.SHUT_RDWR) }) // it may be closed already
+	l.Close()
+}

@@ -1,5 +1,6 @@
 // Package handover passes a mount from one process to the next: from a command
-// to its daemon, from a supervisor to a server, and across exec.
+// to its daemon, from a supervisor to a server that it starts or one that hosts
+// it (host.go), and across exec.
 //
 // The State goes in gob, in a file whose descriptor a variable names. A release
 // reads the States of all earlier ones with the same Format, so a field may be
@@ -15,6 +16,7 @@ import (
 	"maps"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/emberfs/emberfs/internal/origin"
 )
@@ -37,6 +39,8 @@ const (
 	Parent     Role = "parent"     // the command that waits for its daemon
 	Supervisor Role = "supervisor" // the Link to it
 	Log        Role = "log"        // the log file, for the supervisor
+	Hosting    Role = "hosting"    // the socket on which other mounts ask to share the cache
+	Stderr     Role = "stderr"     // of a guest's supervisor
 )
 
 // A Setting is a flag's value as it was given.
@@ -68,24 +72,45 @@ type State struct {
 	Setup
 	StopOnHangup bool
 	Borrowed     bool           // someone else made the mount, and removes it
+	Prepared     bool           // for a host: its paths are resolved and the kernel has mounted it, but no server has answered yet
 	DeviceNumber string         // "major:minor", once known
 	Anchor       string         // where the source was found
 	Origin       *origin.Bucket // nil for a directory
 
-	Earlier  *Setup // to go back to if Setup fails
-	Failure  string // why it had to
-	Trial    bool   // only find out whether the mount could be taken over
-	StandIn  bool   // a server that cannot finish dying still has the cache
-	StuckPID int    // of that server, if known
+	Earlier *Setup // to go back to if Setup fails
+	Failure string // why it had to
+	Trial   bool   // only find out whether the mount could be taken over
+	// Bystander says that the restart was asked of another mount on the same cache.
+	Bystander bool
+	StandIn   bool // a server that cannot finish dying still has the cache
+	StuckPID  int  // of that server, if known
 
-	SupervisorPID     int
+	SupervisorPID int
+	// SupervisorFollows says that it knows the reports Moved and Stays. One of an earlier release clears this.
+	SupervisorFollows bool
 	Restarts, Crashes int64
+
+	// Environment is that of a guest's supervisor. It is nil for a mount that is served in its own.
+	Environment []string
 
 	files map[Role]*os.File
 }
 
 // Mounted reports whether a server has served the mount before.
 func (s *State) Mounted() bool { return s.files[Memory] != nil }
+
+// Getenv reads a variable of the mount's environment.
+func (s *State) Getenv(name string) string {
+	if s.Environment == nil {
+		return os.Getenv(name)
+	}
+	for _, variable := range s.Environment {
+		if value, ok := strings.CutPrefix(variable, name+"="); ok {
+			return value
+		}
+	}
+	return ""
+}
 
 // File returns nil for a role that has none.
 func (s *State) File(r Role) *os.File { return s.files[r] }

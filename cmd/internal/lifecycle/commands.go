@@ -12,25 +12,23 @@ import (
 // controlled puts a service's answers into the types of the control channel.
 type controlled struct {
 	*service.Service
-	server   *server
-	restarts chan<- *handover.State
+	server *server
 }
 
 var _ control.Handler = controlled{}
 
 func (c controlled) Restart(ctx context.Context, change control.Change, client *os.File) error {
-	next, err := c.server.plan(ctx, change)
+	plan, err := c.server.plan(ctx, change)
 	if err != nil {
 		return err
 	}
-	next.Set(handover.Client, client)
-	select {
-	case c.restarts <- next:
+	plan.next.Set(handover.Client, client)
+	if c.server.host.leave(plan) {
 		return nil
-	case <-ctx.Done():
-		next.File(handover.Program).Close()
-		return ctx.Err()
 	}
+	plan.next.File(handover.Program).Close()
+	<-ctx.Done() // since this mount leaves with the others
+	return ctx.Err()
 }
 
 func (c controlled) Cached(ctx context.Context, path string) (control.Usage, error) {

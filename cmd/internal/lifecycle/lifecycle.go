@@ -6,8 +6,15 @@
 // starts another server whenever one dies. With --daemon, the command first hands
 // all that to a child (daemon.go). What passes between them is a handover.State.
 //
-// Both roles follow one state machine, whose table is in machine.go. server.go and
-// supervisor.go hold its actions, and decide nothing about what comes next.
+// A process serves a set of mounts, on one cache (host.go). It begins with its own.
+// A later mount that names the same cache directory becomes its guest: that mount's
+// process turns supervisor, and has the host serve it in place of a child (guest.go).
+// When a host ends, restarts or dies, its guests' supervisors each start a server.
+// One of those gets the directory, and the others' mounts move to that one.
+//
+// Each mount's server and supervisor follow one state machine, whose table is in
+// machine.go. server.go and supervisor.go hold its actions, and decide nothing
+// about what comes next.
 package lifecycle
 
 import (
@@ -82,11 +89,10 @@ func (p Program) Resume(ctx context.Context, state *handover.State) (err error) 
 			}
 		}()
 	}
-	if state.File(handover.Supervisor) != nil {
-		return p.serveUnderSupervisor(ctx, state)
-	}
-	if config, err := p.Configure(state); err == nil && config.Supervise {
-		return p.supervise(ctx, state)
+	if state.File(handover.Supervisor) == nil {
+		if config, err := p.Configure(state); err == nil && config.Supervise {
+			return p.supervise(ctx, state, "")
+		}
 	}
 	return p.serve(ctx, state)
 }

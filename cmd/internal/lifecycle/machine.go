@@ -24,10 +24,11 @@ const (
 	failed      event = "failed"       // a server has given up, and said why
 	died        event = "died"         // a server was killed, has crashed, or is stuck in dying
 	exhausted   event = "exhausted"    // too many servers in a row were of no use
-	restart     event = "restart"      // the next server has passed its trial, or a part is back
+	restart     event = "restart"      // the next server has passed its trial, a part is back, or the host is ending
 	stop        event = "stop"         // by a signal or a command, or by the supervisor's end
 	unmounted   event = "unmounted"    // the kernel's connection has ended, and the mount is gone
 	aborted     event = "aborted"      // the connection has ended, but the mount is still there
+	moved       event = "moved"        // a server leaves the mount to one in another process, for the sake of a shared cache
 	finished    event = "finished"     // a server has ended as it should
 )
 
@@ -45,10 +46,12 @@ const (
 	fallBack action = "fall back" // become the server before the restart again
 	unmount  action = "unmount"   // remove the mount, and save the cache
 	save     action = "save"      // only save the cache
-	quit     action = "quit"      // leave the mount to the supervisor, or without one remove it; then exit
+	move     action = "move"      // pass the mount to its supervisor, or without one become that
+	quit     action = "quit"      // remove the mount, unless it has been served and has a supervisor; then exit
 
 	// Of a supervisor.
 	spawn    action = "spawn"     // start a server and watch it
+	follow   action = "follow"    // have the host, or a new server, take up a mount that has moved; watch it
 	watch    action = "watch"     // wait for its next report, or its death
 	passStop action = "pass stop" // tell it to stop, and watch it
 	abandon  action = "abandon"   // remove a mount that nobody will serve again; then exit
@@ -71,9 +74,10 @@ var transitions = map[lifeState]map[event]transition{
 	mounting: {
 		ready:    {serving, serve, watch},
 		restart:  {mounting, never, watch},
-		stop:     {stopping, exit, passStop},
+		stop:     {stopping, quit, passStop},
 		finished: {ended, never, exit},
-		failed:   {ended, exit, exit},
+		moved:    {mounting, move, follow},
+		failed:   {ended, quit, abandon},
 		died:     {ended, never, abandon},
 	},
 	serving:    whileServing,
@@ -84,6 +88,7 @@ var transitions = map[lifeState]map[event]transition{
 		restart:     {handingOver, never, watch},
 		stop:        {stopping, unmount, passStop},
 		finished:    {ended, never, exit},
+		moved:       {handingOver, move, follow},
 		failed:      {takingOver, fallBack, spawn},
 		died:        {takingOver, never, spawn},
 	},
@@ -93,6 +98,7 @@ var transitions = map[lifeState]map[event]transition{
 		restart:     {handingOver, never, watch},
 		stop:        {stopping, never, passStop}, // a server gets ready first, so that it can end the mount well
 		finished:    {ended, never, exit},
+		moved:       {takingOver, move, follow},
 		failed:      {takingOver, quit, spawn},
 		died:        {takingOver, never, spawn},
 		exhausted:   {ended, never, abandon},
@@ -101,6 +107,7 @@ var transitions = map[lifeState]map[event]transition{
 		ready:    {stopping, never, watch}, // these two were sent before the server saw the stop
 		restart:  {stopping, never, watch},
 		finished: {ended, exit, exit},
+		moved:    {ended, never, abandon},
 		failed:   {ended, exit, abandon},
 		died:     {ended, never, abandon},
 	},
@@ -113,6 +120,7 @@ var whileServing = map[event]transition{
 	unmounted: {stopping, save, never},
 	aborted:   {stopping, unmount, never},
 	finished:  {ended, never, exit},
+	moved:     {handingOver, never, follow},
 	failed:    {stopping, unmount, abandon},
 	died:      {takingOver, never, spawn},
 }

@@ -13,11 +13,12 @@ type world struct {
 	seen   map[string]bool // each role's states and events, over all worlds
 
 	supervised  bool
-	mounted     bool // there is an entry in the mount table
-	everReady   bool // a server has announced it
-	cacheOpen   bool // the live server has it, unsaved
-	excuse      bool // for the mount's end: someone asked for it, or no server could be had
-	unannounced bool // the connection was aborted, and no process has failed on that yet
+	mounted     bool      // there is an entry in the mount table
+	everReady   bool      // a server has announced it
+	cacheOpen   bool      // the live server has it, unsaved
+	excuse      bool      // for the mount's end: someone asked for it, or no server could be had
+	unannounced bool      // the connection was aborted, and no process has failed on that yet
+	state       lifeState // in which the last server began
 	fault       string
 }
 
@@ -55,6 +56,8 @@ type modelServer struct {
 	reports []event
 	failed  bool
 	killed  bool
+	isGuest bool // in the process of another mount
+	moved   bool
 }
 
 func (*modelServer) pick(t transition) action { return t.server }
@@ -73,12 +76,21 @@ func (s *modelServer) do(a action) (event, bool) {
 	case handOver:
 		s.cacheOpen = false
 		e := s.oneOf(stop, failed, "", "")
+		if s.isGuest {
+			e = s.oneOf(stop, moved, moved, moved)
+		}
 		s.excuse = s.excuse || e == stop
-		if e != stop {
+		if e != stop && e != moved {
 			s.reports = append(s.reports, restart)
 		}
 		return s.execOr(e, handingOver)
+	case move:
+		s.moved, s.failed = true, false
+		return "", false
 	case fallBack:
+		if s.isGuest {
+			return moved, true
+		}
 		return s.execOr(s.oneOf(failed, "", ""), takingOver)
 	case unmount, save:
 		s.mounted, s.cacheOpen = s.mounted && a == save, false
@@ -88,7 +100,7 @@ func (s *modelServer) do(a action) (event, bool) {
 		}
 		return finished, true
 	case quit:
-		if !s.supervised {
+		if !s.supervised || !s.everReady {
 			s.mounted, s.excuse = false, true
 		}
 		return "", false
@@ -105,10 +117,10 @@ func (s *modelServer) execOr(e event, next lifeState) (event, bool) {
 }
 
 func (s *modelServer) start() event {
-	e := s.oneOf(ready, ready, partlyReady, failed)
+	e := s.oneOf(ready, ready, partlyReady, failed, moved)
 	if s.state == mounting {
-		e = s.oneOf(ready, ready, ready, ready, failed, stop)
-		s.mounted = e == ready
+		e = s.oneOf(ready, ready, ready, ready, failed, stop, moved)
+		s.mounted = s.mounted || e == ready || e == moved // it mounts before it moves
 	}
 	s.cacheOpen, s.failed = e == ready || e == partlyReady, e == failed
 	return e
@@ -125,8 +137,8 @@ func (s *modelServer) serve() event {
 }
 
 // runServer returns the events that a supervisor would see of it.
-func (w *world) runServer(state lifeState) []event {
-	s := &modelServer{world: w, next: state}
+func (w *world) runServer(state lifeState, isGuest bool) []event {
+	s := &modelServer{world: w, next: state, isGuest: isGuest}
 	for s.next != "" {
 		s.state, s.next = s.next, ""
 		run(&teller{s, "server", w, s.state}, s.state, start)
@@ -134,7 +146,10 @@ func (w *world) runServer(state lifeState) []event {
 	w.require(!w.cacheOpen, "a server has ended without saving the cache")
 	w.require(!w.unannounced || s.killed || s.failed, "an aborted connection passed for a clean end")
 	w.unannounced = false
+	w.state = s.state
 	switch {
+	case s.moved:
+		return append(s.reports, moved)
 	case s.killed:
 		return append(s.reports, died)
 	case s.failed:
@@ -166,7 +181,15 @@ func (s *modelSupervisor) do(a action) (event, bool) {
 			}
 			state = takingOver
 		}
-		s.spawned, s.pending = true, s.runServer(state)
+		s.spawned, s.pending = true, s.runServer(state, false)
+	case follow:
+		s.require(len(s.pending) == 0, "two servers run at once")
+		s.require(!s.stopped, "a mount is moved after the stop")
+		state := mounting
+		if s.everReady {
+			state = []lifeState{handingOver, takingOver}[s.random.IntN(2)]
+		}
+		s.spawned, s.pending = true, s.runServer(state, s.random.IntN(3) > 0)
 	case abandon:
 		s.require(len(s.pending) == 0, "the mount is removed under a live server")
 		s.mounted = false
@@ -190,13 +213,15 @@ func TestEveryLifeEndsWell(t *testing.T) {
 	for seed := range uint64(20_000) {
 		w := &world{random: rand.New(rand.NewPCG(seed, 1)), seen: seen, supervised: seed%2 == 0}
 		crashed := false
-		if w.supervised {
-			s := &modelSupervisor{world: w}
-			run(&teller{s, "supervisor", w, mounting}, mounting, spawn)
-			w.require(len(s.pending) == 0, "the supervisor has left a server behind")
-		} else {
-			events := w.runServer(mounting)
+		s, state, first := &modelSupervisor{world: w}, mounting, spawn
+		if !w.supervised {
+			events := w.runServer(mounting, false)
 			crashed = events[len(events)-1] == died
+			w.supervised, state, first = events[len(events)-1] == moved, w.state, follow // it turns supervisor
+		}
+		if w.supervised {
+			run(&teller{s, "supervisor", w, state}, state, first)
+			w.require(len(s.pending) == 0, "the supervisor has left a server behind")
 		}
 		w.require(!w.mounted || crashed, "a mount is left with nobody to serve it")
 		w.require(!w.everReady || w.excuse || crashed, "the mount has ended without a reason")
@@ -215,7 +240,7 @@ func TestEveryLifeEndsWell(t *testing.T) {
 
 func TestASupervisorTakesAnyReportInAnyState(t *testing.T) {
 	for state, row := range transitions {
-		for _, e := range []event{ready, restart, finished, failed, died, stop} {
+		for _, e := range []event{ready, restart, finished, moved, failed, died, stop} {
 			transition, ok := row[e]
 			if (!ok || transition.supervisor == never) && (state != stopping || e != stop) {
 				t.Errorf("it has no answer to %q while %s", e, state)

@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"time"
 
@@ -16,14 +17,22 @@ import (
 	"github.com/emberfs/emberfs/cmd/internal/handover"
 	"github.com/emberfs/emberfs/cmd/internal/service"
 	"github.com/emberfs/emberfs/cmd/internal/setup"
+	"github.com/emberfs/emberfs/fusefs"
 )
 
 // A restart has three steps. The new binary runs on trial beside the old, which
 // still serves. Then the old one saves the cache and becomes the new by exec.
 // If that cannot start after all, it becomes the old one again.
+//
+// All the mounts of a host restart together. The bystanders, of which it was not
+// asked, take the new binary and the new settings of the cache, and keep the rest.
 
-// trialPassed is all that a binary on trial prints if it could take over.
-const trialPassed = "emberfs can take over\n"
+// These are all that a binary on trial prints if it could take over. A release
+// that cannot be a host knows only the first, so a bystander's trial shows it up.
+const (
+	trialPassed           = "emberfs can take over\n"
+	bystandersTrialPassed = "emberfs can take over several\n"
+)
 
 // ComplaintPrefix begins each line of error, so a trial's refusal can be told from another program's output.
 const ComplaintPrefix = "emberfs: "
@@ -38,8 +47,48 @@ func (s *server) successor() *handover.State {
 	return next
 }
 
-// plan returns the state for a restart, once a trial has shown that it will work.
-func (s *server) plan(ctx context.Context, change control.Change) (*handover.State, error) {
+// A restartPlan is a restart that is known to work.
+type restartPlan struct {
+	askedOf *server
+	next    *handover.State // of that mount
+	hosts   bool            // the next binary is known to take guests
+}
+
+// stateFor returns the next state of any of the host's mounts. Without a plan, it only moves.
+func (p *restartPlan) stateFor(s *server) *handover.State {
+	next := s.successor()
+	switch {
+	case p == nil:
+		next.Earlier = nil
+		next.Take(handover.Fallback)
+		return next
+	case p.askedOf == s:
+		next = p.next
+	default:
+		next = p.forBystander(next)
+	}
+	if p.hosts { // so the guests wait for this process, and none takes its place
+		next.Set(handover.Hosting, s.state.File(handover.Hosting))
+	}
+	return next
+}
+
+func (p *restartPlan) forBystander(successor *handover.State) *handover.State {
+	next := successor.With(movingRoles...)
+	next.Set(handover.Supervisor, successor.File(handover.Supervisor))
+	next.Bystander, next.Installed = true, p.next.Installed
+	next.Set(handover.Program, p.next.File(handover.Program))
+	for _, name := range service.CacheFlags() {
+		copySetting(next.Settings, p.next.Settings, name)
+	}
+	return next
+}
+
+// plan returns a restart once trials have shown that it will work.
+func (s *server) plan(ctx context.Context, change control.Change) (*restartPlan, error) {
+	if err := s.host.awaitStart(ctx); err != nil {
+		return nil, err
+	}
 	next := s.successor()
 	next.Installed = cmp.Or(change.Binary, next.Installed)
 	for name, setting := range change.Settings {
@@ -54,7 +103,8 @@ func (s *server) plan(ctx context.Context, change control.Change) (*handover.Sta
 	if err != nil {
 		return nil, err
 	}
-	if s.layout.IsInMount(path) {
+	bystanders, _ := s.host.others(s)
+	if s.layout.IsInMount(path) || slices.ContainsFunc(bystanders, func(m *member) bool { return m.layout.IsInMount(path) }) {
 		return nil, fmt.Errorf("%s is inside the mount, which cannot be read while it restarts; install it elsewhere", path)
 	}
 	program, err := handover.OpenProgram(next.Installed)
@@ -65,19 +115,27 @@ func (s *server) plan(ctx context.Context, change control.Change) (*handover.Sta
 	if s.layout.IsInMount(runningBinary()) { // so only the settings can go back
 		next.Set(handover.Fallback, program)
 	}
-	if err = s.try(ctx, next); err == nil && handover.Stuck(os.Getpid()) {
+
+	plan := &restartPlan{askedOf: s, next: next, hosts: len(bystanders) > 0}
+	err = s.try(ctx, next)
+	for i := 0; err == nil && i < len(bystanders); i++ {
+		if err = s.try(ctx, plan.forBystander(bystanders[i].successor)); err != nil {
+			err = fmt.Errorf("for %s, which shares its cache: %w", bystanders[i].layout.MountPoint(), err)
+		}
+	}
+	if err == nil && handover.Stuck(os.Getpid()) {
 		err = errors.New("a call to the source or the cache's disk is stuck, and would hold up the restart; try again when they answer")
 	}
 	if err != nil {
 		program.Close()
 		return nil, err
 	}
-	return next, nil
+	return plan, nil
 }
 
 // checkPinsStay refuses to leave a cache directory that holds pins.
 func (s *server) checkPinsStay(ctx context.Context, next *handover.State) error {
-	if len(s.running.Pins()) == 0 {
+	if !s.host.cache.HasPins() {
 		return nil
 	}
 	dir, err := s.Resolve(ctx, next.Settings["cache-dir"].Text)
@@ -89,10 +147,10 @@ func (s *server) checkPinsStay(ctx context.Context, next *handover.State) error 
 
 func (s *server) try(ctx context.Context, next *handover.State) error {
 	trial := next.With(handover.Memory, handover.Covered, handover.Program)
-	trial.Trial = true
+	trial.Trial, trial.Environment = true, nil
 	var stdout, stderr bytes.Buffer
 	// A binary that knows nothing of trials refuses this command.
-	cmd := &exec.Cmd{Args: []string{next.Installed, "take-over-on-trial"}, Stdout: &stdout, Stderr: &stderr, WaitDelay: time.Second}
+	cmd := &exec.Cmd{Args: []string{next.Installed, "take-over-on-trial"}, Env: next.Environment, Stdout: &stdout, Stderr: &stderr, WaitDelay: time.Second}
 	if err := trial.Start(cmd); err != nil {
 		return fmt.Errorf("cannot run %s: %w", next.Installed, setup.Cause(err))
 	}
@@ -104,8 +162,10 @@ func (s *server) try(ctx context.Context, next *handover.State) error {
 	line, _, _ := strings.Cut(stderr.String(), "\n")
 	refusal, refused := strings.CutPrefix(line, ComplaintPrefix)
 	switch {
-	case stdout.String() == trialPassed && cmd.ProcessState.Success():
+	case stdout.String() == passedText(trial) && cmd.ProcessState.Success():
 		return nil
+	case stdout.String() == trialPassed && trial.Bystander:
+		return fmt.Errorf("%s is of a release that serves only one mount; unmount the others first", next.Installed)
 	case ctx.Err() != nil:
 		return fmt.Errorf("%s did not answer within %v", next.Installed, limit)
 	case refused && !strings.Contains(line, cmd.Args[1]):
@@ -115,7 +175,14 @@ func (s *server) try(ctx context.Context, next *handover.State) error {
 		strings.TrimSuffix(fmt.Sprintf("%v: %.200s", cmd.ProcessState, line), ": "))
 }
 
-// rehearse is the trial. It makes each check of a start that it can while the mount runs.
+func passedText(trial *handover.State) string {
+	if trial.Bystander {
+		return bystandersTrialPassed
+	}
+	return trialPassed
+}
+
+// rehearse is the trial.
 func (p Program) rehearse(ctx context.Context, state *handover.State) (err error) {
 	p.Stderr = io.Discard
 	s := &server{Program: p, ctx: ctx, state: state}
@@ -124,19 +191,29 @@ func (p Program) rehearse(ctx context.Context, state *handover.State) (err error
 	if err != nil {
 		return err
 	}
+	if state.Bystander { // whose own troubles, such as refused keys, must not hold up the others
+		err = fusefs.CheckMemory(state.File(handover.Memory))
+	} else {
+		err = s.rehearseStart(ctx)
+	}
+	if err == nil {
+		_, err = io.WriteString(p.Stdout, passedText(state))
+	}
+	return err
+}
+
+// rehearseStart makes each check of a start that it can while the mount runs.
+func (s *server) rehearseStart(ctx context.Context) error {
+	state := s.state
 	before := state.With()
 	before.Setup = *state.Earlier
-	if running, err := p.Configure(before); err == nil && running.MetricsAddress == s.MetricsAddress {
+	if running, err := s.Configure(before); err == nil && running.MetricsAddress == s.MetricsAddress {
 		s.MetricsAddress = "" // the running server has it
 	}
 	if err := s.prepare(ctx); err != nil {
 		return err
 	}
-	if err := service.Rehearse(ctx, s.Service, setup.IsURL(s.Source)); err != nil {
-		return err
-	}
-	_, err = io.WriteString(p.Stdout, trialPassed)
-	return err
+	return service.Rehearse(ctx, s.Service, setup.IsURL(s.Source))
 }
 
 // concludeRestart answers the command that asked for it, if there is one.
@@ -151,5 +228,5 @@ func (s *server) concludeRestart() {
 		control.AnswerRestart(client, s.Version, state.Failure)
 	}
 	state.Take(handover.Fallback).Close()
-	state.Earlier, state.Failure = nil, ""
+	state.Earlier, state.Failure, state.Bystander = nil, "", false
 }

@@ -19,10 +19,12 @@ import (
 
 var errAborted = errors.New("the kernel's connection was aborted, as by 'umount -f' or a request timeout, so the mount has ended; mount it again")
 
-// A server is the process that answers the kernel.
+// A server answers the kernel for one mount.
 type server struct {
 	Program
 	*setup.Config
+	host      *host
+	isGuest   bool            // and not the mount that the process was started for
 	ctx       context.Context // ends when it is asked to stop
 	askToStop context.CancelFunc
 	state     *handover.State
@@ -38,41 +40,73 @@ type server struct {
 	missing  []missingPart
 	releases []func()
 
-	next *handover.State // of a restart, from its event on
-	err  error           // what it will exit with
+	next     *handover.State // of a restart, from its event on
+	movesTo  string          // the socket of the host that has its cache directory, if another has
+	hasMoved bool
+	stays    bool  // the process goes on for its guests, though this mount has ended
+	err      error // what it will exit with
 }
 
+// serve runs the process's own mount, and whatever guests join it.
 func (p Program) serve(ctx context.Context, state *handover.State) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	s := &server{Program: p, ctx: ctx, askToStop: cancel, state: state}
-	defer s.release()
-	run(s, stateOf(state), start)
+	h := newHost(ctx, p)
+	s := h.newServer(state, false)
+	err := s.live()
+	if s.hasMoved && supervisorOf(s.state).File == nil {
+		return p.supervise(ctx, s.state, s.movesTo)
+	}
+	if s.stays {
+		return cmp.Or(h.serveGuests(), err)
+	}
+	return err
+}
+
+// live takes a mount through its life in this process. If it has a supervisor,
+// it is left to that to announce the mount, and to report its end.
+func (s *server) live() error {
+	link := supervisorOf(s.state)
+	if link.File != nil {
+		s.Announce = func(string) {}
+		go func() {
+			_, _ = link.Receive() // nothing comes but the end
+			s.askToStop()
+		}()
+	}
+	run(s, stateOf(s.state), start)
 	if s.err != nil && s.control != nil && s.log != nil {
 		s.Service.Log.Error("the mount ended badly", "error", s.err)
+	}
+	s.release()
+	s.err = cmp.Or(s.err, s.host.remove(s)) // if it never came to save the cache
+
+	report := handover.Report{Event: handover.Ended, Stays: s.isGuest || s.stays}
+	if s.hasMoved {
+		report = handover.Report{Event: handover.Moved, Text: s.movesTo, State: s.state.With(movingRoles...)}
+	} else if s.err != nil {
+		report.Text = s.err.Error()
+	}
+	reported := link.File != nil && link.Send(report) == nil
+	// The next server of a suspended mount must wait for this process's end, which the link's end tells it.
+	if suspended := s.hasMoved && s.running != nil; !suspended && (s.isGuest || s.stays) {
+		s.closeFiles()
+	}
+	if reported {
+		return nil
 	}
 	return s.err
 }
 
-// serveUnderSupervisor leaves it to the supervisor to announce the mount, and to report its end.
-func (p Program) serveUnderSupervisor(ctx context.Context, state *handover.State) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	link := supervisorOf(state)
-	go func() {
-		_, _ = link.Receive() // nothing comes but the end
-		cancel()
-	}()
-	p.Announce = func(string) {}
-	report := handover.Report{Event: handover.Ended}
-	err := p.serve(ctx, state)
-	if err != nil {
-		report.Text = err.Error()
+// closeFiles lets go of the mount in a process that goes on.
+func (s *server) closeFiles() {
+	if s.running != nil {
+		s.state.Take(handover.Device) // which Disconnect sees to
+		if err := s.running.Disconnect(); err != nil {
+			s.Service.Log.Warn("programs that still use the mount may have to wait for the end of its server", "error", err)
+		}
 	}
-	if link.Send(report) != nil {
-		return err
-	}
-	return nil
+	supervisorOf(s.state).HangUp()
+	s.state.Take(handover.Hosting) // which is the host's
+	s.state.Close()
 }
 
 // stateOf returns the state in which a server begins.
@@ -107,6 +141,9 @@ func (s *server) do(a action) (e event, more bool) {
 		return s.save(), true
 	case save:
 		return s.save(), true
+	case move:
+		s.hasMoved, s.err = true, nil
+		return "", false
 	}
 	s.quit()
 	return "", false
@@ -123,23 +160,20 @@ func (s *server) serve() event {
 		return s.fail(err)
 	}
 	s.announce(resumed)
-	restarts := make(chan *handover.State)
+	s.host.noteServing(s)
 	var err error
-	s.control, err = control.Serve(s.state.File(handover.Control), controlled{s.running, s, restarts}, s.askToStop)
+	s.control, err = control.Serve(s.state.File(handover.Control), controlled{s.running, s}, s.askToStop)
 	if err != nil {
 		return s.fail(err)
 	}
 	probing, cancel := context.WithCancel(s.ctx)
 	defer cancel()
-	partIsBack := make(chan struct{})
-	go s.awaitMissingParts(probing, partIsBack)
+	go s.restartWhenAPartIsBack(probing, s.successor())
 	select {
 	case <-s.ctx.Done():
 		return stop
-	case <-partIsBack:
-		s.next = s.successor()
-		return restart
-	case s.next = <-restarts:
+	case <-s.host.leaving:
+		s.next = s.host.restart.stateFor(s)
 		return restart
 	case <-s.running.Unmounted():
 	}
@@ -152,12 +186,12 @@ func (s *server) serve() event {
 
 // announce tells all who wait that the mount is served. A supervisor that cannot be told is gone.
 func (s *server) announce(resumed bool) {
-	if s.Daemon {
+	if s.Daemon && !s.isGuest {
 		detach()
 	}
 	link, caughtUp := supervisorOf(s.state), s.running.CaughtUp()
 	kept := s.state.With(handover.Device, handover.Memory, handover.Control, handover.Covered, handover.Program)
-	kept.Earlier, kept.Failure = nil, ""
+	kept.Earlier, kept.Failure, kept.Bystander = nil, "", false
 	kept.Set(handover.Log, s.log)
 	_ = link.Send(handover.Report{Event: handover.Ready, Text: s.readyLine(), State: kept, LogJSON: s.LogJSON})
 	go func() {
@@ -168,7 +202,14 @@ func (s *server) announce(resumed bool) {
 	if !resumed {
 		s.Announce(s.readyLine())
 	}
-	notifySystemd(daemon.SdNotifyReady, s.Service.Log)
+	s.notifySystemd(daemon.SdNotifyReady)
+}
+
+// notifySystemd leaves a guest's unit to its supervisor.
+func (s *server) notifySystemd(state string) {
+	if !s.isGuest {
+		notifySystemd(state, s.Service.Log)
+	}
 }
 
 // shutDown ends the commands that are under way, and then has the cache saved, unless that has been done.
@@ -184,12 +225,12 @@ func (s *server) shutDown(saveCache func(*service.Service) error) error {
 }
 
 func (s *server) save() event {
-	notifySystemd(daemon.SdNotifyStopping, s.Service.Log)
+	s.notifySystemd(daemon.SdNotifyStopping)
 	err := s.shutDown(func(running *service.Service) error {
 		if socket := s.state.File(handover.Control); socket != nil {
 			control.Shut(socket)
 		}
-		return running.Close()
+		return cmp.Or(running.Close(), s.host.remove(s))
 	})
 	s.err = cmp.Or(err, s.err)
 	if s.err != nil {
@@ -198,9 +239,9 @@ func (s *server) save() event {
 	return finished
 }
 
-// handOver returns only if this process stays what it is.
+// handOver returns only for a guest, or if this process stays what it is.
 func (s *server) handOver() event {
-	err := s.shutDown(func(running *service.Service) error { return running.HandOver(s.ctx) })
+	err := s.shutDown(func(running *service.Service) error { return cmp.Or(running.HandOver(s.ctx), s.host.remove(s)) })
 	if err != nil {
 		s.Service.Log.Warn("the cache was not saved whole before the restart", "error", err)
 	}
@@ -208,25 +249,38 @@ func (s *server) handOver() event {
 		s.err = err
 		return stop
 	}
+	s.state = s.next
+	if s.isGuest {
+		return moved
+	}
 	s.release()
 	_ = supervisorOf(s.state).Send(handover.Report{Event: handover.Restarting})
-	s.state = s.next
 	return s.fail(fmt.Errorf("cannot run %s: %w", s.state.Installed, s.state.Exec()))
 }
 
-// fallBack returns to the setup before a restart. It returns only if that fails too.
+// fallBack returns to the setup before a restart. It returns only for a guest, or if that fails too.
 func (s *server) fallBack() event {
 	s.release()
+	_ = s.host.remove(s) // s.err is what went wrong
 	state := s.state
 	state.Setup, state.Earlier, state.Failure = *state.Earlier, nil, s.err.Error()
 	state.Restarts--
+	if s.isGuest {
+		state.Take(handover.Program).Close()
+		state.Set(handover.Program, state.Take(handover.Fallback))
+		return moved
+	}
 	state.Set(handover.Program, state.Take(handover.Fallback))
 	return s.fail(fmt.Errorf("%w; and going back failed: %w", s.err, state.Exec()))
 }
 
 func (s *server) quit() {
-	if s.state.SupervisorPID == 0 {
+	// s.err, if anything, is what the user must mend.
+	switch served := s.state.Mounted(); {
+	case served && s.state.SupervisorPID == 0:
 		s.state.Close()
-		_ = unmountOurs(s.state, slog.Default()) // s.err is what the user must mend
+		_ = unmountOurs(s.state, slog.Default())
+	case !served && s.state.Prepared:
+		_ = unmountOurs(s.state, slog.Default())
 	}
 }

@@ -18,16 +18,22 @@ func (s *server) completeState() error {
 	device, memory := s.running.Files()
 	state.Set(handover.Device, device)
 	state.Set(handover.Memory, memory)
-	state.Source, state.MountPoint, state.Anchor = s.Source, s.Service.MountPoint, s.running.Anchor()
-	if bucket, ok := s.Service.Source.(origin.Source); ok {
-		state.Origin = new(bucket.Origin())
-	}
+	state.Anchor = s.running.Anchor()
+	s.noteSource()
 	if state.File(handover.Control) == nil {
 		if err := openControl(state); err != nil {
 			return err
 		}
 	}
 	return s.keepSettings()
+}
+
+// noteSource puts what names the source, and the mount point, into the state as they were resolved.
+func (s *server) noteSource() {
+	s.state.Source, s.state.MountPoint = s.Source, s.Service.MountPoint
+	if bucket, ok := s.Service.Source.(origin.Source); ok {
+		s.state.Origin = new(bucket.Origin())
+	}
 }
 
 // openControl finds the device number of a new mount, and opens the socket that is named after it.
@@ -47,26 +53,26 @@ func openControl(state *handover.State) error {
 
 // keepSettings turns the defaults that were derived from the machine into settings.
 func (s *server) keepSettings() error {
-	if s.state.Settings == nil {
-		s.state.Settings = map[string]handover.Setting{}
-	}
-	settings := s.state.Settings
-	keep := func(name, text string) {
-		settings[name] = handover.Setting{Text: text, Origin: "--" + name, Rank: max(settings[name].Rank, handover.FromEnvironment)}
-	}
 	if s.Service.FlashSize > 0 {
-		keep("cache-dir", s.Service.CacheDir)
+		s.keepSetting("cache-dir", s.Service.CacheDir)
 		if s.FlashSize == nil {
-			keep("flash-size", fmt.Sprint(s.Service.FlashSize))
+			s.keepSetting("flash-size", fmt.Sprint(s.Service.FlashSize))
 		}
 	}
 	if s.RAMSize == nil {
-		keep("ram-size", fmt.Sprint(s.Service.RAMSize))
+		s.keepSetting("ram-size", fmt.Sprint(s.Service.RAMSize))
 	}
 	if s.metrics != nil && strings.HasSuffix(s.MetricsAddress, ":0") {
-		keep("metrics-address", s.metrics.Addr().String())
+		s.keepSetting("metrics-address", s.metrics.Addr().String())
 	}
-	return setup.AnchorPaths(settings)
+	return setup.AnchorPaths(s.state.Settings)
+}
+
+func (s *server) keepSetting(name, text string) {
+	if s.state.Settings == nil {
+		s.state.Settings = map[string]handover.Setting{}
+	}
+	s.state.Settings[name] = handover.Setting{Text: text, Origin: "--" + name, Rank: max(s.state.Settings[name].Rank, handover.FromEnvironment)}
 }
 
 func (s *server) readyLine() string {
@@ -80,6 +86,9 @@ func (s *server) readyLine() string {
 	details := size("RAM", o.RAMSize) + ", " + size("flash", o.FlashSize)
 	if o.FlashSize > 0 {
 		details += " in " + o.CacheDir
+	}
+	if s.isGuest {
+		details += ", shared with other mounts"
 	}
 	if o.Source.Health().Down {
 		details = "the source cannot be reached yet; " + details

@@ -23,10 +23,10 @@ type missingPart struct {
 	probe func(context.Context) error // succeeds if a start would get it now
 }
 
-// tolerateMissing returns err, unless programs depend on this server and there is no
-// earlier setup to go back to. Then it notes that the part is missing.
+// tolerateMissing returns err, unless programs depend on this server and going back
+// to an earlier setup would not help. Then it notes that the part is missing.
 func (s *server) tolerateMissing(part string, err error, probe func(context.Context) error) error {
-	if err == nil || stateOf(s.state) != takingOver {
+	if err == nil || stateOf(s.state) != takingOver && !s.state.Bystander {
 		return err
 	}
 	s.Service.Log.Warn("the mount goes on without "+part+" for now", "error", err)
@@ -51,8 +51,8 @@ func (s *server) awaitStuckServer() {
 // isGone is false for 0. Supervisors of earlier releases send no ID, and replace a stand-in themselves.
 func isGone(pid int) bool { return pid > 0 && errors.Is(syscall.Kill(pid, 0), syscall.ESRCH) }
 
-// awaitMissingParts closes a channel once one of them is back.
-func (s *server) awaitMissingParts(ctx context.Context, back chan<- struct{}) {
+// restartWhenAPartIsBack is given the state for that restart.
+func (s *server) restartWhenAPartIsBack(ctx context.Context, next *handover.State) {
 	for wait := minProbeInterval; len(s.missing) > 0; wait = min(2*wait, maxProbeInterval) {
 		select {
 		case <-time.After(wait):
@@ -61,11 +61,11 @@ func (s *server) awaitMissingParts(ctx context.Context, back chan<- struct{}) {
 		}
 		for _, part := range s.missing {
 			// A stuck thread, such as that of an earlier probe, would hold up the exec.
-			if handover.Stuck(syscall.Getpid()) || part.probe(ctx) != nil {
+			if !isClosed(s.host.started) || handover.Stuck(syscall.Getpid()) || part.probe(ctx) != nil {
 				continue
 			}
 			s.Service.Log.Info("restarting to take up " + part.name + " again")
-			close(back)
+			s.host.leave(&restartPlan{askedOf: s, next: next, hosts: true})
 			return
 		}
 	}

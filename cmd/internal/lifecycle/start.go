@@ -1,7 +1,9 @@
 package lifecycle
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -31,11 +33,22 @@ func (s *server) release() {
 }
 
 func (s *server) start() event {
-	ctx := s.ctx
+	ctx, cancel := context.WithCancel(s.ctx)
+	defer cancel()
 	if s.state.Mounted() {
 		ctx = context.WithoutCancel(ctx) // only a server can end the mount well
+	} else {
+		go func() { // or the mounts that leave would wait for this one's source
+			select {
+			case <-s.host.leaving:
+				cancel()
+			case <-ctx.Done():
+			}
+		}()
 	}
 	switch err := s.acquire(ctx); {
+	case errors.Is(err, errHosted), err != nil && ctx.Err() != nil && s.ctx.Err() == nil:
+		return moved
 	case err != nil && ctx.Err() != nil:
 		return stop
 	case err != nil:
@@ -56,7 +69,9 @@ func (s *server) acquire(ctx context.Context) (err error) {
 	if s.LogLevel > slog.LevelDebug {
 		s.Stderr, showLog = logging.Hold(s.Stderr)
 	}
-	if err := s.prepare(ctx); err != nil {
+	if err := s.prepare(ctx); errors.Is(err, errHosted) {
+		return cmp.Or(s.prepareForHost(ctx), err)
+	} else if err != nil {
 		return err
 	}
 	removeMountPoint := func() {}
@@ -66,8 +81,10 @@ func (s *server) acquire(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	s.running, err = s.StartService(ctx, s.layout)
-	if err != nil && s.Service.FlashSize > 0 && s.withoutFlash(err) == nil {
+	if !s.isGuest {
+		err = s.openCache(ctx)
+	}
+	if err == nil {
 		s.running, err = service.Start(ctx, s.Service)
 	}
 	if err != nil {
@@ -85,17 +102,35 @@ func (s *server) acquire(ctx context.Context) (err error) {
 	return nil
 }
 
+// openCache lets guests in at once, so that none waits for this mount's source.
+func (s *server) openCache(ctx context.Context) error {
+	cache, err := s.OpenCache(ctx, s.layout)
+	if err != nil && s.Service.FlashSize > 0 && s.withoutFlash(err) == nil {
+		cache, err = service.OpenCache(s.Service)
+	}
+	if err != nil {
+		return err
+	}
+	s.Service.Cache, s.host.cache = cache, cache
+	if err := s.keepSettings(); err != nil {
+		return err
+	}
+	s.host.welcomeGuests(s)
+	return nil
+}
+
 // prepare makes every check that it can before anything is created or mounted.
 func (s *server) prepare(ctx context.Context) (err error) {
 	state, o := s.state, &s.Service
 	o.Device, o.Memory = state.File(handover.Device), state.File(handover.Memory)
 	o.Supervisor, o.Restarts, o.Crashes, o.Anchor = state.SupervisorPID, state.Restarts, state.Crashes, state.Anchor
+	o.OwnDevice, s.Guest = state.Prepared && !state.Borrowed, s.isGuest
 	s.layout, err = s.SettlePaths(ctx, state)
 	if err == nil && o.Device == nil && !state.Mounted() {
 		err = mounts.CheckFUSE(o.AllowOther)
 	}
-	if binary := runningBinary(); err == nil && s.Supervise && !state.Mounted() && s.layout.IsInMount(binary) {
-		err = fmt.Errorf("%s is inside the mount, so it could not be started again after a crash; install it elsewhere, or leave out --supervise", binary)
+	if err == nil && s.Supervise && !state.Mounted() && !s.isGuest {
+		err = s.checkBinaryStaysInSight()
 	}
 	for _, step := range []func(context.Context) error{s.openLog, s.openMetrics, s.openSource, s.settleFlash, s.checkShared, s.openTrace} {
 		if err == nil {
@@ -103,6 +138,13 @@ func (s *server) prepare(ctx context.Context) (err error) {
 		}
 	}
 	return err
+}
+
+func (s *server) checkBinaryStaysInSight() error {
+	if binary := runningBinary(); s.layout.IsInMount(binary) {
+		return fmt.Errorf("%s is inside the mount, so it could not be started again after a crash; install it elsewhere, or mount without --supervise and with a cache of its own", binary)
+	}
+	return nil
 }
 
 // runningBinary returns this process's path, or "". A binary cannot take over a mount that
@@ -117,15 +159,21 @@ func (s *server) openLog(ctx context.Context) (err error) {
 	s.log, err = s.OpenLog(ctx, s.layout)
 	if s.log != nil {
 		out = s.log
+	}
+	if s.log != nil && s.isGuest { // the process's own stays open, for the cache
 		s.onRelease(func() { s.log.Close() })
-		_ = debug.SetCrashOutput(s.log, debug.CrashOptions{}) // the mount works without it
 	}
 	log, flush := logging.New(out, s.LogLevel, s.LogJSON)
 	s.onRelease(flush)
 	if s.log != nil {
 		log = log.With("mount", s.layout.MountPoint()) // mounts may share a file
 	}
-	slog.SetDefault(log) // for the libraries
+	if !s.isGuest {
+		slog.SetDefault(log) // for the libraries
+		if s.log != nil {
+			_ = debug.SetCrashOutput(s.log, debug.CrashOptions{}) // the mount works without it
+		}
+	}
 	s.Backing.Log, s.Service.Log = log, log
 	return s.tolerateMissing("its log file", err, func(ctx context.Context) error { return closed(s.OpenLog(ctx, s.layout)) })
 }
@@ -147,6 +195,9 @@ func (s *server) openSource(ctx context.Context) (err error) {
 	}
 	o := &s.Backing
 	o.Budget, o.CoveredRoot, o.Origin = budget.New(s.Service.RAMSize, 0), s.state.File(handover.Covered), s.state.Origin
+	if s.isGuest {
+		o.Budget, o.Environment = s.host.cache.Budget(), s.state.Environment
+	}
 	source, err := backing.Open(ctx, s.Source, *o)
 	if err != nil {
 		return err
@@ -176,26 +227,35 @@ func configError(source backing.Source) error {
 }
 
 func (s *server) settleFlash(ctx context.Context) error {
+	if s.isGuest {
+		return s.joinCache(ctx)
+	}
 	if s.state.StandIn { // its disk may be what the last server is stuck on
 		s.awaitStuckServer()
 		return nil
 	}
-	return s.withoutFlash(s.SettleCache(ctx, s.layout))
+	if err := s.SettleCache(ctx, s.layout); err != nil {
+		return s.withoutFlash(err)
+	}
+	return s.findHost()
 }
 
 func (s *server) withoutFlash(err error) error {
+	if stateOf(s.state) != takingOver { // then it is what a restart has changed, even for a bystander
+		return err
+	}
 	wanted := *s.Config
-	fatal := s.tolerateMissing("the flash tier", err, func(ctx context.Context) error {
+	s.Service.FlashSize = 0
+	return s.tolerateMissing("the flash tier", err, func(ctx context.Context) error {
 		config := wanted
 		if err := config.SettleCache(ctx, s.layout); err != nil {
 			return err
 		}
+		if s.canMoveTo(config.Service.CacheDir) {
+			return nil
+		}
 		return service.CheckFlash(config.Service)
 	})
-	if err != nil && fatal == nil {
-		s.Service.FlashSize = 0
-	}
-	return fatal
 }
 
 func (s *server) checkShared(context.Context) error {

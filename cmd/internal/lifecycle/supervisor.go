@@ -5,12 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"os"
-	"os/exec"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
@@ -24,6 +20,8 @@ const (
 	// for usefulLife. After maxFailedStarts in a row that were not, the mount ends.
 	usefulLife      = 200 * time.Millisecond
 	maxFailedStarts = 10
+	// maxMoves in a row, with no server ready in between, count as a failure. A few are usual, when a host ends just as a mount comes.
+	maxMoves = 20
 	// deathWatch is how often the supervisor looks for a server that cannot finish dying.
 	deathWatch = 500 * time.Millisecond
 )
@@ -35,27 +33,28 @@ type supervisor struct {
 	log   *slog.Logger
 	stop  <-chan struct{} // nil once that event has been given
 
-	server       *child // the latest; nil if it could not be started
-	stuckServer  *child // one that had the cache, and cannot finish dying
-	failedStarts int    // servers in a row that were of no use
-	err          error  // what the latest server ended with or died of
+	// next is a state that a server has left for another, until one is ready. If that
+	// one dies, its successor starts from state again. host is the socket to take it to, or "".
+	next  *handover.State
+	host  string
+	moves int
+
+	server       *peer // the latest; nil if it could not be started
+	stuckServer  *peer // one that had the cache, and cannot finish dying
+	failedStarts int   // servers in a row that were of no use
+	err          error // what the latest server ended with or died of
 }
 
-// A child is one server process, through all its restarts in place.
-type child struct {
-	cmd       *exec.Cmd
-	link      handover.Link
-	reports   chan handover.Report // closed after the last
-	gone      chan struct{}
-	endReport *handover.Report // nil unless it has ended on purpose
-	caughtUp  time.Time
-}
-
-func (p Program) supervise(ctx context.Context, state *handover.State) error {
-	state.SupervisorPID = os.Getpid()
+// supervise begins with a new mount or, given a host's socket, with one that this process has found to belong there.
+func (p Program) supervise(ctx context.Context, state *handover.State, host string) error {
 	s := &supervisor{Program: p, state: state, stop: ctx.Done()}
 	s.log, _ = logging.New(p.Stderr, slog.LevelWarn, false)
-	run(s, mounting, spawn)
+	if host == "" {
+		run(s, mounting, spawn)
+	} else {
+		s.next, s.host = state, host
+		run(s, stateOf(state), follow)
+	}
 	return s.err
 }
 
@@ -65,8 +64,13 @@ func (s *supervisor) do(a action) (e event, more bool) {
 	switch a {
 	case spawn:
 		return s.spawn(), true
+	case follow:
+		return s.follow(), true
 	case passStop:
 		notifySystemd(daemon.SdNotifyStopping, s.log)
+		if !s.server.hasMount { // a host that is slow to start has nothing to save for us
+			s.server.link.HangUp()
+		}
 		s.server.link.SayStop()
 		return s.watch(), true
 	case watch:
@@ -80,11 +84,44 @@ func (s *supervisor) spawn() event {
 	if s.state.Mounted() && !s.countCrash() {
 		return exhausted
 	}
-	s.state.StandIn, s.state.StuckPID = false, 0
-	if s.hasStuckServer() {
-		s.state.StandIn, s.state.StuckPID = true, s.stuckServer.cmd.Process.Pid
+	s.setNext(nil, "")
+	return s.begin(s.state)
+}
+
+func (s *supervisor) follow() event {
+	if !s.state.Mounted() && s.next != s.state { // a new mount has no earlier state to start again from
+		s.state.Close()
+		s.state = s.next
 	}
-	s.server, s.err = startChild(s.state)
+	if s.moves++; s.moves > maxMoves {
+		s.moves, s.err = 0, errors.New("no server on its cache directory takes the mount; see their logs, or give another --cache-dir")
+		return failed
+	}
+	return s.begin(s.next)
+}
+
+func (s *supervisor) setNext(next *handover.State, host string) {
+	if s.next != nil && s.next != s.state {
+		s.next.Close()
+	}
+	s.next, s.host = next, host
+}
+
+// begin has a server take up a state: the host if there is one, and otherwise a child.
+func (s *supervisor) begin(state *handover.State) event {
+	state.SupervisorPID, state.SupervisorFollows = os.Getpid(), true
+	state.StandIn, state.StuckPID, state.Environment = false, 0, nil
+	if s.hasStuckServer() {
+		state.StandIn, state.StuckPID, s.host = true, s.stuckServer.pid, ""
+	}
+	s.server, s.err = nil, nil
+	if s.host != "" {
+		s.server, s.err = joinHost(s.host, state)
+		s.host = "" // should it fail to answer, a child finds out who has the cache by then
+	}
+	if s.server == nil && s.err == nil {
+		s.server, s.err = startChild(state)
+	}
 	if s.err != nil {
 		s.err = fmt.Errorf("cannot start a server: %w", s.err)
 		return failed
@@ -125,35 +162,6 @@ func isClosed(c <-chan struct{}) bool {
 	}
 }
 
-func startChild(state *handover.State) (*child, error) {
-	ours, theirs, err := handover.NewLink()
-	if err != nil {
-		return nil, err
-	}
-	defer theirs.Close()
-	state.Set(handover.Supervisor, theirs.File)
-	defer state.Set(handover.Supervisor, nil)
-	c := &child{cmd: &exec.Cmd{Stdin: os.Stdin, Stderr: os.Stderr}, link: ours, reports: make(chan handover.Report, 16), gone: make(chan struct{})}
-	c.cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "NOTIFY_SOCKET=") })
-	if err := state.Start(c.cmd); err != nil {
-		ours.Close()
-		return nil, err
-	}
-	go func() {
-		for r, err := ours.Receive(); !errors.Is(err, io.EOF); r, err = ours.Receive() {
-			if err == nil {
-				c.reports <- r
-			}
-		}
-		close(c.reports)
-	}()
-	go func() {
-		_ = c.cmd.Wait() // classifyExit reads its state
-		close(c.gone)
-	}()
-	return c, nil
-}
-
 // watch waits for the next event of the latest server.
 func (s *supervisor) watch() event {
 	c := s.server
@@ -166,22 +174,26 @@ func (s *supervisor) watch() event {
 			return stop
 		case r, open := <-c.reports:
 			if !open {
-				<-c.gone
+				if c.endReport == nil || !c.endReport.Stays {
+					<-c.gone
+				}
 				if isClosed(s.stop) { // a signal to the whole group may be what ended it
 					continue
 				}
-				return s.classifyExit(c.cmd.ProcessState.String())
+				return s.classifyExit(c.cause())
 			}
 			if e, ok := s.hear(r); ok {
 				return e
 			}
 		case <-tick.C:
-			pid := c.cmd.Process.Pid
+			pid := c.pid
 			if len(c.reports) > 0 || !handover.Dying(pid) || !handover.Stuck(pid) || !handover.Dying(pid) {
 				continue
 			}
 			// What it is stuck on may be a request that only the next server can answer.
-			_ = c.cmd.Process.Kill() // in case it is in exec
+			if c.child != nil {
+				_ = c.child.Process.Kill() // in case it is in exec
+			}
 			if !s.hasStuckServer() {
 				s.stuckServer = c
 			}
@@ -202,6 +214,11 @@ func (s *supervisor) hear(r handover.Report) (event, bool) {
 		if c.caughtUp.IsZero() {
 			c.caughtUp = time.Now()
 		}
+	case handover.Accepted:
+		c.hasMount = true
+	case handover.Moved:
+		c.endReport = &r
+		s.setNext(r.State, r.Text)
 	case handover.Ended:
 		c.endReport = &r
 	}
@@ -211,8 +228,9 @@ func (s *supervisor) hear(r handover.Report) (event, bool) {
 // keep takes the state of a server that is ready, to start the next from.
 func (s *supervisor) keep(r handover.Report) {
 	first := !s.state.Mounted()
+	s.setNext(nil, "")
 	s.state.Close()
-	s.state = r.State
+	s.state, s.moves = r.State, 0
 	if file := s.state.File(handover.Log); file != nil {
 		s.log, _ = logging.New(file, slog.LevelWarn, r.LogJSON)
 		s.log = s.log.With("mount", s.state.MountPoint)
@@ -231,6 +249,8 @@ func (s *supervisor) classifyExit(cause string) event {
 	c.link.Close()
 	s.err = nil
 	switch {
+	case !c.hasMount, c.endReport != nil && c.endReport.Event == handover.Moved:
+		return moved
 	case c.endReport != nil && c.endReport.Text == "":
 		return finished
 	case c.endReport != nil:
@@ -238,6 +258,8 @@ func (s *supervisor) classifyExit(cause string) event {
 		return failed
 	case s.stop == nil:
 		s.log.Warn("the server died as the mount was stopped", "cause", cause)
+	case !s.state.Mounted() && c.child == nil:
+		s.err = errors.New("the server that has the cache directory died before this mount was ready; see its log, and mount again")
 	case !s.state.Mounted():
 		s.err = fmt.Errorf("the server died before it was ready (%s); mount without --supervise to see why", cause)
 	default:
@@ -247,6 +269,11 @@ func (s *supervisor) classifyExit(cause string) event {
 }
 
 func (s *supervisor) abandon() {
+	if !s.state.Mounted() && s.next != nil && s.next.Prepared { // so it waits for a server, and does not look dead
+		s.err = cmp.Or(s.err, unmountOurs(s.next, s.log))
+		return
+	}
+	s.setNext(nil, "")
 	if !s.state.Mounted() {
 		clearDeadMount(s.state.MountPoint)
 		return

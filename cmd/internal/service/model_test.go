@@ -23,8 +23,11 @@ var seeds = flag.Int("seeds", 6, "how many runs TestModel makes")
 
 func testOptions(source backing.Source, dir string) Options {
 	return Options{
-		Source: source, CacheDir: dir, RAMSize: 1 << 20, FlashSize: 4 << 20, BlockSize: 64 << 10,
-		RAMPolicy: "clfus", FlashPolicy: "ripq-slru-3", Compression: "s2", Log: slog.New(slog.DiscardHandler),
+		Source: source, Log: slog.New(slog.DiscardHandler),
+		CacheOptions: CacheOptions{
+			CacheDir: dir, RAMSize: 1 << 20, FlashSize: 4 << 20, BlockSize: 64 << 10,
+			RAMPolicy: "clfus", FlashPolicy: "ripq-slru-3", Compression: "s2",
+		},
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/emberfs/emberfs/cmd/internal/units"
 	"github.com/emberfs/emberfs/internal/meta"
@@ -67,8 +68,12 @@ func (c *catchUp) admit(named []*pin, reaches []reach) (err error) {
 	}
 	if more > 0 && taken+more > room {
 		size := units.FormatBytes
-		return fmt.Errorf("%s will not fit: a --flash-size of %s has %s for pins, and %s is pinned already; pin less, unpin something, or raise --flash-size",
-			size(more), size(c.opts.FlashSize), size(room), size(taken))
+		elsewhere := ""
+		if ids := c.common.unmounted(c.common.running()); len(ids) > 0 {
+			elsewhere = fmt.Sprintf(", some of it by %q, which is not mounted", strings.ReplaceAll(ids[0], twinMark, " at "))
+		}
+		return fmt.Errorf("%s will not fit: a --flash-size of %s has %s for pins, and %s is pinned already%s; pin less, unpin something, or raise --flash-size",
+			size(more), size(c.opts.FlashSize), size(room), size(taken), elsewhere)
 	}
 	if len(added) > 0 {
 		var inForce bool
@@ -111,7 +116,7 @@ func (s *Service) Unpin(ctx context.Context, paths []string) (released []int, fa
 		return s.remove(ctx, gone)
 	})
 	if err == nil && len(s.Pins()) == 0 {
-		err = s.review(ctx) // which has nothing to walk, and leaves nothing behind
+		err = s.review(ctx) // so that nothing is left behind
 	}
 	if err == nil {
 		err = s.flash.Flush()

@@ -261,6 +261,7 @@ func (c *catchUp) record() {
 	if !c.flush() {
 		return
 	}
+	twin := c.pins.twinHasSome()
 	for _, v := range versions {
 		latest, known := c.tree.Peek(v.path)
 		overtaken := known && c.tree.IsPinnedVersion(v.path, latest) // by another catch-up
@@ -272,7 +273,9 @@ func (c *catchUp) record() {
 			c.fail(v.path, err)
 			continue
 		}
-		if replaces && !c.tree.IsPinnedVersion(v.path, old) { // it is the same if only its marker was lost
+		if replaces && twin { // which may still hold the old one
+			c.pins.reviewDue.Store(true)
+		} else if replaces && !c.tree.IsPinnedVersion(v.path, old) { // it is the same if only its marker was lost
 			for key := range c.blockKeys(v.path, old) {
 				c.flash.UnpinEntry(key)
 			}

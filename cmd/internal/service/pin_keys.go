@@ -1,9 +1,11 @@
 package service
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"iter"
+	"slices"
 
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/blockcache"
@@ -13,51 +15,92 @@ import (
 	"github.com/emberfs/emberfs/policy"
 )
 
-// review unpins the keys that no pin stands for, by mark and sweep. While a listing
-// that is not cached is out of reach, it unpins nothing.
+var errOthersUnknown = errors.New("it is not known what the pins of another mount hold")
+
+// review unpins the keys that no pin of any mount stands for, by mark and sweep. A
+// key does not tell whose it is. So it unpins nothing while a listing that is not
+// cached is out of reach, or while a source that has pins is not mounted.
 func (s *Service) review(ctx context.Context) error {
 	if s.flash == nil {
 		return nil
 	}
-	if err := s.pins.reviewing.Acquire(ctx, 1); err != nil {
+	if err := s.common.reviewing.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer s.pins.reviewing.Release(1)
-	return s.flash.Repin(func() error {
-		failure := s.pins.exclusively(ctx, func() error { return nil })
-		marked := pathSet{} // of the folders, which many pins may lead through
-		for _, p := range s.pins.all() {
-			r, err := s.walkHeld(ctx, p, func(path string, e meta.Entry) {
-				if e.IsFolder() && !marked.add(path) {
-					return
-				}
-				for key := range s.keysOf(path, e) {
-					if s.flash.IsPinned(key) {
-						_ = s.flash.PinEntry(key) // which cannot fail, unless the entry was lost just now
-					}
-				}
-			})
-			s.pins.setReach(p, r, false)
-			if failure == nil {
-				failure = err
+	defer s.common.reviewing.Release(1)
+	var own error
+	err := s.flash.Repin(func() error {
+		services := s.common.running()
+		var others error
+		for _, other := range services {
+			if other == s {
+				own = s.mark(ctx)
+			} else {
+				others = cmp.Or(other.mark(ctx), others)
 			}
 		}
-		if ctx.Err() == nil {
-			s.pins.unwalked.Store(false)
+		if own == nil && (others != nil || len(s.common.unmounted(services)) > 0) {
+			return errOthersUnknown
 		}
-		return failure
+		return own
 	})
+	if errors.Is(err, errOthersUnknown) { // which is no failure of this mount's
+		return nil
+	}
+	return err
+}
+
+// unmounted returns the sources that have pins, and none of some services to answer for them.
+func (c *Cache) unmounted(services []*Service) (ids []string) {
+	list, _ := c.flash.PinList()
+	for _, pin := range list {
+		serves := func(s *Service) bool { return s.id == pin.Source && !s.closing.Load() }
+		if !slices.Contains(ids, pin.Source) && !slices.ContainsFunc(services, serves) {
+			ids = append(ids, pin.Source)
+		}
+	}
+	return ids
+}
+
+// mark pins again the pinned keys that the mount's pins stand for. Its error means that it may have missed some.
+func (s *Service) mark(ctx context.Context) error {
+	failure := s.pins.exclusively(ctx, func() error { return nil })
+	marked := pathSet{} // of the folders, which many pins may lead through
+	for _, p := range s.pins.all() {
+		r, err := s.walkHeld(ctx, p, func(path string, e meta.Entry) {
+			if e.IsFolder() && !marked.add(path) {
+				return
+			}
+			for key := range s.keysOf(path, e) {
+				if s.flash.IsPinned(key) {
+					_ = s.flash.PinEntry(key) // which cannot fail, unless the entry was lost just now
+				}
+			}
+		})
+		s.pins.setReach(p, r, false)
+		if failure == nil {
+			failure = err
+		}
+	}
+	if ctx.Err() == nil {
+		s.pins.unwalked.Store(false)
+	}
+	return failure
 }
 
 // learnReach makes sure that each pin has been walked since the start.
 func (s *Service) learnReach(ctx context.Context) {
 	if s.pins.exclusively(ctx, func() error { return nil }) == nil && s.pins.unwalked.Load() {
-		_ = s.review(ctx) // the keeper sees to what is out of reach
+		_ = s.mark(ctx) // the keeper sees to what is out of reach
 	}
 }
 
 // release unpins the keys of pins that have been removed, except those that another pin needs.
+// After an error it takes a review to release the rest.
 func (s *Service) release(ctx context.Context, gone []*pin) (failure error) {
+	if s.pins.twinHasSome() {
+		return errOthersUnknown
+	}
 	for _, p := range gone {
 		_, err := s.walkHeld(ctx, p, func(path string, e meta.Entry) {
 			if s.pins.needs(path) {

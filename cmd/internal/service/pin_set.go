@@ -5,6 +5,7 @@ import (
 	"errors"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -57,14 +58,14 @@ type watch struct {
 	changed int64 // pins.changes when the tree last saw it change
 }
 
-// pins holds the pins of the mount's source. Those of another source are not in force.
+// pins holds the pins of one mount.
 //
-// Locks are taken in this order: reviewing, changing, mu.
+// Locks are taken in this order: Cache.reviewing, changing, Cache.pinList, mu.
 type pins struct {
+	cache  *Cache
 	store  *flash.Store
-	source string
+	source string // the service's ID
 
-	reviewing *semaphore.Weighted // held by a review
 	changing  *semaphore.Weighted // held while pins come or go
 	reviewDue atomic.Bool         // keys may be pinned that no pin stands for
 	unwalked  atomic.Bool         // some pin's reach is not known yet
@@ -76,9 +77,9 @@ type pins struct {
 	pause     backoff        // of all background fetches, while flash cannot store them
 }
 
-func newPins(store *flash.Store, source string) *pins {
+func newPins(cache *Cache, source string) *pins {
 	p := &pins{
-		store: store, source: source, reviewing: semaphore.NewWeighted(1), changing: semaphore.NewWeighted(1),
+		cache: cache, store: cache.flash, source: source, changing: semaphore.NewWeighted(1),
 		byPath: map[string]*pin{}, tops: pathMap[watch]{}, way: pathMap[watch]{},
 	}
 	p.load()
@@ -94,6 +95,18 @@ func (p *pins) stored() (paths []string, ok bool) {
 		}
 	}
 	return paths, ok
+}
+
+// twinHasSome reports whether another mount of the same source has pins, which may hold the same blocks.
+func (p *pins) twinHasSome() bool {
+	sourceOf := func(id string) string {
+		source, _, _ := strings.Cut(id, twinMark)
+		return source
+	}
+	list, _ := p.store.PinList()
+	return slices.ContainsFunc(list, func(pin flash.PinnedPath) bool {
+		return pin.Source != p.source && sourceOf(pin.Source) == sourceOf(p.source)
+	})
 }
 
 // exclusively calls change with changing held, and with the pins in line with the
@@ -123,6 +136,8 @@ func (p *pins) load() {
 // save changes the store's list. It reports whether the change is in force, as it
 // may be after an error. The caller holds changing.
 func (p *pins) save(added, removed []*pin) (inForce bool, err error) {
+	p.cache.pinList.Lock()
+	defer p.cache.pinList.Unlock()
 	before, loaded := p.store.PinList()
 	if !loaded {
 		return false, errors.New("the cache directory cannot be read; the mount's log says why")

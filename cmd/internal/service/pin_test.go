@@ -124,15 +124,64 @@ func TestListingsThatLeadToAPinAreKept(t *testing.T) {
 	}
 }
 
-func TestPinsOfAnotherSourceAreNotInForce(t *testing.T) {
+func TestPinsOutlastTheMountOfAnotherSource(t *testing.T) {
 	r := newPinRig(t)
 	must(t, r.pin())
-	for id, want := range []int64{0, pinnedSize} {
-		must(t, r.Close())
-		r.source.ID = []string{"another", "memory"}[id]
-		r.start(r.opts)
-		r.expectPinned(want)
+	must(t, r.Close())
+	r.source.ID = "another"
+	r.start(r.opts)
+	r.pass(pinTick)
+	must(t, r.review(t.Context()))
+	if pins := r.Pins(); len(pins) > 0 {
+		t.Errorf("another source has the pins %q", pins)
 	}
+	r.expectPinned(pinnedSize)
+}
+
+// beside starts another service on the same cache.
+func (r *pinRig) beside(source *sourcetest.Source, mountPoint string) *pinRig {
+	other, o := &pinRig{t: r.t, source: source}, r.opts
+	o.Source, o.MountPoint = source, mountPoint
+	must(r.t, r.common.Join(&o, nil))
+	other.start(o)
+	return other
+}
+
+func (r *pinRig) unpin() {
+	_, failures, err := r.Unpin(r.t.Context(), []string{"a/b/set"})
+	must(r.t, errors.Join(err, failures[0]))
+}
+
+func TestEachMountOnACacheHasItsOwnPins(t *testing.T) {
+	one, source := newPinRig(t), sourcetest.New()
+	source.ID = "another"
+	source.Put("a/b/set/file", sourcetest.Noise(100, pinnedSize/2))
+	two := one.beside(source, "/two")
+	must(t, errors.Join(one.pin(), two.pin(), one.review(t.Context()), two.review(t.Context())))
+	one.expectPinned(pinnedSize + pinnedSize/2)
+	one.unpin()
+	one.expectPinned(pinnedSize / 2)
+	two.unpin()
+	one.expectPinned(0)
+}
+
+func TestTwinsShareBlocksButNotPins(t *testing.T) {
+	one := newPinRig(t)
+	twin := one.beside(one.source, "/twin")
+	must(t, errors.Join(one.pin(), twin.pin()))
+	one.expectPinned(pinnedSize)
+	one.unpin()
+	one.expectPinned(pinnedSize)
+
+	// The twin finds its pins again although it is now the first.
+	must(t, errors.Join(one.Close(), twin.Close()))
+	twin.opts.Cache = nil
+	twin.start(twin.opts)
+	if pins := twin.Pins(); len(pins) != 1 {
+		t.Errorf("the twin has the pins %q", pins)
+	}
+	twin.unpin()
+	twin.expectPinned(0)
 }
 
 func (r *pinRig) pinPaths(paths ...string) error {

@@ -1,4 +1,5 @@
 // Package service puts the parts of a mount together, and takes them apart in order.
+// A Service has what is one mount's own, and a Cache what several may share.
 package service
 
 import (
@@ -10,6 +11,7 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/jonboulle/clockwork"
@@ -18,7 +20,6 @@ import (
 	"github.com/emberfs/emberfs/blockcache"
 	"github.com/emberfs/emberfs/flash"
 	"github.com/emberfs/emberfs/fusefs"
-	"github.com/emberfs/emberfs/internal/arena"
 	"github.com/emberfs/emberfs/internal/blocks"
 	"github.com/emberfs/emberfs/internal/budget"
 	"github.com/emberfs/emberfs/internal/disk"
@@ -34,18 +35,15 @@ type Options struct {
 	Source           backing.Source // the caller closes it
 	SourceName       string         // as shown in df and stats
 	MountPoint       string
-	CacheDir         string
 	AllowUnreachable bool // mount even if the source cannot be reached, as at boot
 
-	RAMSize, FlashSize, BlockSize int64
-	SegmentSize                   int64 // 0 derives it
-	RAMPolicy, FlashPolicy        string
-	Compression                   string
-	Admission                     bool
-	MetadataTTL                   time.Duration
-	NegativeTTL                   *time.Duration // nil for MetadataTTL
-	Prefetch                      prefetch.Mode
-	MaxBandwidth                  int64 // bytes a second; 0 for no limit
+	CacheOptions
+	Cache *Cache // which has those; with nil, the service opens one for itself
+
+	MetadataTTL  time.Duration
+	NegativeTTL  *time.Duration // nil for MetadataTTL
+	Prefetch     prefetch.Mode
+	MaxBandwidth int64 // bytes a second; 0 for no limit
 
 	AllowOther                  bool
 	UID, GID, FileMode, DirMode *uint32 // nil leaves the source's
@@ -55,14 +53,15 @@ type Options struct {
 	SharedName                  string // stands for the source in block keys
 
 	Device, Memory    *os.File // as in fusefs.Options
-	Anchor            string   // of the service before
-	Supervisor        int      // its process ID; 0 for none
+	OwnDevice         bool
+	Anchor            string // of the service before
+	Supervisor        int    // its process ID; 0 for none
 	Restarts, Crashes int64
 
 	Trace io.Writer // nil for none
 	Log   *slog.Logger
 
-	resident func() int64    // nil unless the process is the mount's alone
+	isServer bool            // the process is there for the cache alone, so all its memory counts
 	openFile disk.Opener     // where tests put in faults
 	clock    clockwork.Clock // of the pins' keeper; nil for the real one
 }
@@ -81,38 +80,44 @@ func (o *Options) flashOptions() flash.Options {
 	}
 }
 
+func (o *Options) mountOptions() fusefs.Options {
+	return fusefs.Options{
+		MountPoint: o.MountPoint, Name: o.SourceName, Source: o.Source,
+		AllowOther: o.AllowOther, UID: o.UID, GID: o.GID, FileMode: o.FileMode, DirMode: o.DirMode,
+		Device: o.Device, Memory: o.Memory, OwnDevice: o.OwnDevice, Supervisor: o.Supervisor,
+		MountOptions: o.MountOptions, Log: o.Log,
+	}
+}
+
 // A Service is a running mount.
 type Service struct {
 	opts       Options
-	budget     budget.Budget
+	common     *Cache
+	budget     budget.Budget // the Cache's
+	flash      *flash.Store  // the Cache's
+	id         string        // of its listings and pins; see Cache.reserveID
 	prefetcher *prefetch.Prefetcher
 	started    time.Time
-	flash      *flash.Store
 	shared     *shared.Tier
 	tree       *meta.Tree
 	cache      *blockcache.Cache
 	pins       *pins
 	mount      *fusefs.Mount
 
-	newCache os.FileInfo    // the cache directory, if it was not there before
-	closers  []func() error // in the order of opening
-	close    func() error
+	closers []func() error // in the order of opening
+	closing atomic.Bool
+	close   func() error
 }
 
 // Start returns when the mount is ready. After an error nothing is left open or mounted.
 func Start(ctx context.Context, o Options) (*Service, error) {
-	tuneRuntime()
-	o.resident = func() int64 { return resident(os.Getpid()) + resident(o.Supervisor) }
 	s, err := open(ctx, o)
 	if err != nil {
 		return nil, err
 	}
-	s.mount, err = fusefs.Start(ctx, fusefs.Options{
-		MountPoint: o.MountPoint, Name: o.SourceName, Source: o.Source, Tree: s.tree, Cache: s.cache,
-		AllowOther: o.AllowOther, UID: o.UID, GID: o.GID, FileMode: o.FileMode, DirMode: o.DirMode,
-		Device: o.Device, Memory: o.Memory, Supervisor: o.Supervisor,
-		MountOptions: o.MountOptions, Log: o.Log, Budget: s.budget, Scheduler: s.prefetcher,
-	})
+	options := o.mountOptions()
+	options.Tree, options.Cache, options.Budget, options.Scheduler = s.tree, s.cache, s.budget, s.prefetcher
+	s.mount, err = fusefs.Start(ctx, options)
 	if err != nil {
 		s.abandon()
 		return nil, err
@@ -120,14 +125,24 @@ func Start(ctx context.Context, o Options) (*Service, error) {
 	return s, nil
 }
 
+// MountDevice only mounts, for a Start in another process.
+func MountDevice(o Options) (*os.File, error) { return fusefs.MountDevice(o.mountOptions()) }
+
 // open starts everything but the kernel's side.
 func open(ctx context.Context, o Options) (_ *Service, err error) {
 	if o.clock == nil {
 		o.clock = clockwork.NewRealClock()
 	}
-	s := &Service{opts: o, budget: budget.New(o.RAMSize, o.FlashSize), started: time.Now()}
-	s.prefetcher = prefetch.New(prefetch.Options{Mode: o.Prefetch, Budget: s.budget, Clock: clockwork.NewRealClock(), Log: o.Log})
+	common := o.Cache
+	if common != nil {
+		common.retain()
+	} else if common, err = openCache(o); err != nil {
+		return nil, err
+	}
+	common.starts.Add(1)
+	s := &Service{opts: o, common: common, budget: common.budget, flash: common.flash, started: time.Now(), closers: []func() error{common.Release}}
 	s.close = sync.OnceValue(func() (err error) {
+		s.closing.Store(true)
 		for _, closer := range slices.Backward(s.closers) {
 			err = errors.Join(err, closer())
 		}
@@ -138,72 +153,49 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 			s.abandon()
 		}
 	}()
-	if err := o.checkBlockSize(); err != nil {
-		return nil, err
-	}
-	codec, err := frame.ParseCodec(o.Compression)
-	if err != nil {
-		return nil, err
-	}
-	memory := arena.New(0) // the block cache sets its limit
 	if o.SharedCache != "" {
-		s.shared, err = shared.Open(shared.Options{URL: o.SharedCache, Password: o.SharedPassword, Log: o.Log, Budget: s.budget, Arena: memory})
+		s.shared, err = shared.Open(shared.Options{URL: o.SharedCache, Password: o.SharedPassword, Log: o.Log, Budget: s.budget, Arena: common.arena})
 		if err != nil {
 			return nil, err
 		}
 		s.closers = append(s.closers, s.shared.Close)
 	}
-	if o.FlashSize > 0 {
-		_, err = os.Lstat(o.CacheDir)
-		missing := errors.Is(err, os.ErrNotExist)
-		s.flash, err = flash.Open(o.flashOptions())
-		if err != nil {
-			return nil, err
-		}
-		s.closers = append(s.closers, s.flash.Close)
-		if missing {
-			s.newCache, _ = os.Stat(o.CacheDir)
-		}
-	}
-	s.pins = newPins(s.flash, o.Source.Traits().ID)
+	s.prefetcher = prefetch.New(prefetch.Options{Mode: o.Prefetch, Budget: s.budget, Clock: clockwork.NewRealClock(), Log: o.Log})
+	s.id = common.reserveID(o.Source.Traits().ID, o.MountPoint)
+	s.pins = newPins(common, s.id)
 	s.tree = meta.New(meta.Options{
-		Source: o.Source, Flash: s.flash, TTL: o.MetadataTTL, NegativeTTL: o.NegativeTTL, Budget: s.budget, Log: o.Log,
+		Source: o.Source, ID: s.id, Flash: s.flash, TTL: o.MetadataTTL, NegativeTTL: o.NegativeTTL, Budget: s.budget, Log: o.Log,
 		MayPrefetch: s.prefetcher.MayList, Missed: s.prefetcher.Missed, Changed: s.pins.changed, Anchor: o.Anchor,
 	})
-	s.closers = append(s.closers, func() error { s.tree.Close(); return nil })
-	usedBefore := s.flash.Stats().Entries > 0
+	s.closers = append(s.closers, func() error { s.tree.Close(); common.leave(s); return nil })
+	usedBefore := common.wasUsed
 	if err := s.checkSource(ctx); err != nil {
 		return nil, err
 	}
-	name := s.blockName(usedBefore)
 	scheduler := blocks.NewScheduler(o.MaxBandwidth, clockwork.NewRealClock())
-	s.cache, err = blockcache.New(blockcache.Options{
-		Source: o.Source, Name: name, Flash: s.flash, Shared: s.shared, BlockSize: int(o.BlockSize),
-		RAMSize: o.RAMSize, RAMPolicy: o.RAMPolicy, Codec: codec, Trace: o.Trace, Log: o.Log,
-		Budget: s.budget, Scheduler: scheduler, Resident: o.resident, Arena: memory,
+	s.cache = common.tiers.Attach(blockcache.Options{
+		Source: o.Source, Name: s.blockName(usedBefore), Shared: s.shared, Trace: o.Trace, Log: o.Log, Scheduler: scheduler,
 	})
-	if err != nil {
-		return nil, err
-	}
 	s.prefetcher.Start(s.tree, scheduler.Cache)
+	common.enter(s)
 	s.closers = append(s.closers, func() error { s.prefetcher.Close(); s.cache.Close(); return nil }, s.keepPins())
 	return s, nil
 }
 
-// abandon undoes a start that failed, so that a mistyped source leaves no cache
-// directory behind. The start's own error is the one to report.
+// abandon undoes a start that failed. The start's own error is the one to report.
 func (s *Service) abandon() {
+	s.common.starts.Add(-1)
 	_ = s.Close()
-	if there, _ := os.Stat(s.opts.CacheDir); os.SameFile(s.newCache, there) { // and not a disk that was mounted meanwhile
-		_ = os.RemoveAll(s.opts.CacheDir)
-	}
 }
 
 // Unmounted is closed once the kernel has let go of the mount.
 func (s *Service) Unmounted() <-chan struct{} { return s.mount.Unmounted() }
 
-// Close saves the cache and frees its directory. It does not unmount.
+// Close hands the Cache all that is to be kept, and releases it. It does not unmount.
 func (s *Service) Close() error { return s.close() }
+
+// Disconnect follows Close in a process that goes on; see fusefs.Mount.Close.
+func (s *Service) Disconnect() error { return s.mount.Close() }
 
 // Stats returns the mount's figures.
 func (s *Service) Stats() stats.Snapshot {

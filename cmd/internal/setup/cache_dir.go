@@ -20,13 +20,12 @@ import (
 // savingWait is how long a mount waits for the cache of one that has just been unmounted.
 const savingWait = 4 * time.Second
 
-// StartService starts again in another directory if a mount that began at the
-// same moment has taken the one that was chosen.
-func (c *Config) StartService(ctx context.Context, l Layout) (*service.Service, error) {
+// OpenCache tries another directory if a mount that began at the same moment has taken the one that was chosen.
+func (c *Config) OpenCache(ctx context.Context, l Layout) (*service.Cache, error) {
 	for {
-		running, err := service.Start(ctx, c.Service)
+		cache, err := service.OpenCache(c.Service)
 		if err == nil || !c.choseCacheDir || ctx.Err() != nil || !inUse(c.Service.CacheDir) {
-			return running, err
+			return cache, err
 		}
 		c.Service.CacheDir = ""
 		if err := c.SettleCache(ctx, l); err != nil {
@@ -34,6 +33,9 @@ func (c *Config) StartService(ctx context.Context, l Layout) (*service.Service, 
 		}
 	}
 }
+
+// NamesCacheDir reports whether the user gave one, after SettleCache.
+func (c *Config) NamesCacheDir() bool { return c.Service.CacheDir != "" && !c.choseCacheDir }
 
 // chooseCacheDir stands in for --cache-dir.
 func (c *Config) chooseCacheDir(ctx context.Context) (string, error) {

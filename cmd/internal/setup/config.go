@@ -35,6 +35,9 @@ type Config struct {
 	LogLevel       slog.Level
 	LogJSON        bool
 
+	// Guest says that the mount is served by another's process, whose descriptors its paths must not name.
+	Guest bool
+
 	choseCacheDir bool   // the user gave none
 	sourceAsTyped string // made absolute; "" unless a link leads from there to the source
 }

@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -38,8 +39,13 @@ func defaultLogFile() (string, error) {
 	return filepath.Join(dir, "emberfs.log"), nil
 }
 
+var descriptorPath = regexp.MustCompile(`^/(dev/(fd/|std(in|out|err)$|tty$)|proc/(self|thread-self)/)`)
+
 // openOutput opens a file that the mount appends to, creating it and its folder if need be.
 func (c *Config) openOutput(ctx context.Context, l Layout, what, path, flag string) (*os.File, error) {
+	if c.Guest && descriptorPath.MatchString(filepath.Clean(path)) {
+		return nil, fmt.Errorf("a mount that shares another's cache cannot write to %s; give %s a file", path, flag)
+	}
 	resolved, err := c.Resolve(ctx, path)
 	if err != nil {
 		return nil, err
