@@ -37,6 +37,7 @@ type Options struct {
 	Origin *origin.Bucket
 	// Environment, if not nil, takes the place of this process's for a bucket's
 	// credentials, proxy and CA bundle. It is as from os.Environ, and needs an Origin.
+	// Relative paths in it begin at its PWD.
 	Environment []string
 
 	// Covered says that the mount will cover the source directory itself. Open

@@ -209,7 +209,7 @@ func (t *inFlight) limitFor(why purpose, fromSource bool) int64 {
 }
 
 // withinShare keeps a source that hangs, or is slow, from taking the room of the
-// others. What waits for it may take as much as all that waits leaves free, which
+// others. Its pending bytes may not exceed the room that is still free, which
 // is the dynamic threshold of a switch's shared buffer (Choudhury and Hahne, 1998).
 // So one source gets half of the room, two get a third each, and some is always left.
 func (t *inFlight) withinShare(c *Cache, need, limit int64, why purpose) bool {

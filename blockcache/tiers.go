@@ -21,7 +21,7 @@ type Tiers struct{ common *common }
 
 // common is what the Caches on one Tiers share.
 type common struct {
-	opts     Options // but for those that Attach takes
+	opts     Options // without the per-source ones
 	arena    *arena.Arena
 	ram      *ramTier
 	inFlight inFlight

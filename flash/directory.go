@@ -44,7 +44,7 @@ func (s *Store) attach() error {
 		return err
 	}
 	s.lock()
-	s.attached, s.pins.loaded = true, true
+	s.attached, s.pins.loaded, s.loadedBefore = true, true, true
 	s.lost, s.health.failing = nil, false // those were of the directory before
 	s.namesChanged.Store(true)            // by claim, or by a process that was killed
 	s.unlock()

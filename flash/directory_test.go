@@ -58,6 +58,22 @@ func TestCacheThatComesLateIsTakenUp(t *testing.T) {
 	}
 }
 
+func TestLargerCacheThatComesLateIsLeftAlone(t *testing.T) {
+	late := mustOpen(t, options(t.TempDir(), 16*mib))
+	fill(t, late, 0, 160)
+	must(t, late.Close())
+	before := contents(t, late.opts.Dir)
+	r := newRig(t, options(t.TempDir(), 4*mib))
+	replaceDir(t, r.opts.Dir, late.opts.Dir)
+	for range 2 {
+		r.Sync()
+		r.round()
+	}
+	if !maps.Equal(contents(t, r.opts.Dir), before) {
+		t.Errorf("the directory has changed, and holds %q", files(t, r.opts.Dir, "*"))
+	}
+}
+
 func TestForeignDirectoryThatComesLateIsLeftAlone(t *testing.T) {
 	r, late := newRig(t, options(t.TempDir(), 8*mib)), t.TempDir()
 	for _, name := range []string{"thesis.tex", orderName, fileName(1, dataSuffix)} {

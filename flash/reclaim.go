@@ -65,7 +65,7 @@ func (s *Store) retire() (g *segment, byPolicy bool) {
 		if !short {
 			return nil, false
 		}
-		for _, key := range s.pinned {
+		for _, key := range s.protected {
 			s.queue.Hit(key)
 			s.queue.Hit(key) // S3-FIFO wants two
 		}
@@ -82,7 +82,7 @@ func (s *Store) retire() (g *segment, byPolicy bool) {
 }
 
 // sparsest returns the segment that is best to compact, or nil. Unless space is
-// short, it has to be worth the trouble and to have stopped dying.
+// short, it has to be worth the trouble and to have lost no entry in the last two rounds.
 func (s *Store) sparsest(short bool) (best *segment) {
 	for g := range s.sparse {
 		if g.dead == g.end {
@@ -141,7 +141,7 @@ func (s *Store) empty(g *segment, byPolicy bool) {
 func (s *Store) payFor(survivors []policy.Object) []policy.Object {
 	return slices.DeleteFunc(survivors, func(o policy.Object) bool {
 		if s.unpaid > s.target {
-			return !slices.Contains(s.pinned, o.Key)
+			return !slices.Contains(s.protected, o.Key)
 		}
 		s.unpaid += int64(o.Size)
 		return false

@@ -7,6 +7,7 @@ import (
 	"os"
 	"slices"
 
+	"github.com/dustin/go-humanize"
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sync/semaphore"
 
@@ -26,6 +27,13 @@ type found struct {
 
 func (f *found) diskUse() int64 { return diskUse(f.dataSize, f.records()) }
 
+func diskUseOf(segments []*found) (bytes int64) {
+	for _, f := range segments {
+		bytes += f.diskUse()
+	}
+	return bytes
+}
+
 // records counts a torn last record too, so that new ones start on a boundary.
 func (f *found) records() int64 { return (f.indexSize + recordSize - 1) / recordSize }
 
@@ -38,10 +46,15 @@ func (s *Store) load(names []string) error {
 			}
 		}
 	}
+	all, lastID := s.survey(names)
+	if held := diskUseOf(all); s.loadedBefore && held > s.limit {
+		// The size may have been derived from the disk that this one was mounted over.
+		return s.refuse("has been replaced by one that holds %s, more than the flash tier's size; that is left untouched: mount again, with the --flash-size that it should have",
+			humanize.IBytes(uint64(held)))
+	}
 	if err := s.loadPinList(names); err != nil {
 		return err
 	}
-	all, lastID := s.survey(names)
 	segments, err := s.shrink(all)
 	if err != nil {
 		return err
@@ -110,10 +123,7 @@ func (s *Store) survey(names []string) (segments []*found, lastID policy.Segment
 // shrink deletes from the tail until the rest fits a size that may be smaller
 // than the last run's. The last segment to go is cut short instead.
 func (s *Store) shrink(segments []*found) ([]*found, error) {
-	excess := s.pins.listUse - s.limit
-	for _, f := range segments {
-		excess += f.diskUse()
-	}
+	excess := s.pins.listUse + diskUseOf(segments) - s.limit
 	if excess <= 0 {
 		return segments, nil
 	}

@@ -101,30 +101,31 @@ type Store struct {
 	turn          sync.Mutex // held while a run is given its places
 	checkpointing sync.Mutex // held while the indexes, the order file or the directory are saved
 
-	handingOver atomic.Bool // a reader is passing the hits on
-	stripes     []stripe    // the lock, which guards the rest
-	queue       *policy.Queue
-	segments    map[policy.SegmentID]*segment
-	dirty       map[*segment]struct{} // have something for the next checkpoint
-	sparse      map[*segment]int64    // worth compacting, with their dead bytes
-	dead        int64                 // the sum of those
-	filling     []*batch              // at most one for each active segment
-	doomed      []*segment            // forgotten, with files still to delete
-	buffers     bufferPool
-	used        int64         // on disk, or promised to batches and indexes on their way there
-	movingRoom  int64         // kept free below putLimit, for the index of one segment's survivors
-	unpaid      int64         // bytes of survivors; see reinsertsPerByte
-	progress    chan struct{} // closed and replaced when a buffer or space comes free
-	asked       *syncRequest  // waits for the reclaimer
-	lost        error         // why entries were dropped after their Put, for Flush
-	rounds      int64         // of the keeper
-	attached    bool          // the directory is ours and has been loaded
-	closed      bool
-	pinned      []policy.Key // see Pin
-	pins        pins
-	orderStale  bool
-	health      health
-	counts      stats.Flash
+	handingOver  atomic.Bool // a reader is passing the hits on
+	stripes      []stripe    // the lock, which guards the rest
+	queue        *policy.Queue
+	segments     map[policy.SegmentID]*segment
+	dirty        map[*segment]struct{} // have something for the next checkpoint
+	sparse       map[*segment]int64    // worth compacting, with their dead bytes
+	dead         int64                 // the sum of those
+	filling      []*batch              // at most one for each active segment
+	doomed       []*segment            // forgotten, with files still to delete
+	buffers      bufferPool
+	used         int64         // on disk, or promised to batches and indexes on their way there
+	movingRoom   int64         // kept free below putLimit, for the index of one segment's survivors
+	unpaid       int64         // bytes of survivors; see reinsertsPerByte
+	loadedBefore bool          // a directory has been, so any other is a replacement
+	progress     chan struct{} // closed and replaced when a buffer or space comes free
+	asked        *syncRequest  // waits for the reclaimer
+	lost         error         // why entries were dropped after their Put, for Flush
+	rounds       int64         // of the keeper
+	attached     bool          // the directory is ours and has been loaded
+	closed       bool
+	protected    []policy.Key // see Pin
+	pins         pins
+	orderStale   bool
+	health       health
+	counts       stats.Flash
 }
 
 // Open claims the directory and loads its indexes. It fails only on options or
@@ -229,8 +230,8 @@ func (s *Store) Pin(keys ...policy.Key) {
 	s.lock()
 	defer s.unlock()
 	for _, key := range keys {
-		if !slices.Contains(s.pinned, key) { // a source may be mounted again and again
-			s.pinned = append(s.pinned, key)
+		if !slices.Contains(s.protected, key) { // a source may be mounted again and again
+			s.protected = append(s.protected, key)
 		}
 	}
 }

@@ -50,13 +50,13 @@ func (fs *fileSystem) takeAccessOptions() error {
 	return nil
 }
 
-// isGate reports whether an entry is the folder that keeps others out for allow_root. Only the root has no name.
-func (fs *fileSystem) isGate(e *backing.Entry) bool { return fs.allowRoot && e.Name == "" }
+// isAllowRootFolder reports whether an entry is the folder that keeps others out for allow_root. Only the root has no name.
+func (fs *fileSystem) isAllowRootFolder(e *backing.Entry) bool { return fs.allowRoot && e.Name == "" }
 
 // maskOf returns the permission bits that are taken away from an entry.
 func (fs *fileSystem) maskOf(e *backing.Entry) uint32 {
 	switch {
-	case fs.isGate(e):
+	case fs.isAllowRootFolder(e):
 		return fs.umask | 0o077
 	case e.Mode&syscall.S_IFMT == syscall.S_IFLNK:
 		return 0
@@ -86,7 +86,7 @@ func (fs *fileSystem) forcedMode(mode uint32) *uint32 {
 // ownerOf returns the owner that programs are shown.
 func (fs *fileSystem) ownerOf(e *backing.Entry) fuse.Owner {
 	owner := fuse.Owner{Uid: *cmp.Or(fs.UID, &e.UID), Gid: *cmp.Or(fs.GID, &e.GID)}
-	if fs.isGate(e) {
+	if fs.isAllowRootFolder(e) {
 		owner.Uid = uint32(os.Geteuid())
 	}
 	return owner
@@ -113,10 +113,10 @@ func maskACL(acl string, mask uint32) string {
 // sourceChecks reports whether a mount that emberfs makes leaves the checks to its source.
 func (fs *fileSystem) sourceChecks() bool { return fs.posix && !fs.AllowOther && os.Geteuid() != 0 }
 
-// kernelChecks is true of any mount that someone else has made, since others may be able to enter it.
-func (fs *fileSystem) kernelChecks() bool {
-	return fs.Device != nil && !fs.OwnDevice || !fs.sourceChecks()
-}
+// isBorrowed reports whether someone else has made the mount. Then others may be able to enter it, whatever the options say.
+func (fs *fileSystem) isBorrowed() bool { return fs.Device != nil && !fs.OwnDevice }
+
+func (fs *fileSystem) kernelChecks() bool { return fs.isBorrowed() || !fs.sourceChecks() }
 
 // Access answers access(2) and chdir(2) where the kernel does not check. The
 // source may take the user for anyone, so another's file allows what any of its bits do.

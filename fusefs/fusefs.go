@@ -54,7 +54,7 @@ type Options struct {
 	// Device is the open /dev/fuse of a mount that exists already, or nil to
 	// mount. Memory is nil unless an earlier server's Files returned both.
 	Device, Memory *os.File
-	// OwnDevice says that Device is from MountDevice, with these same options.
+	// OwnDevice says that Start or MountDevice made that mount, with these same options.
 	OwnDevice bool
 	// Supervisor is the ID of a process that starts another server if this one dies, or 0.
 	Supervisor int
@@ -149,7 +149,7 @@ func (fs *fileSystem) loadNodes(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	fs.nodes = newNodeTable(fs.memory.Table(), fs.AllowOther && fs.posix, fs.posix, fs.Budget)
+	fs.nodes = newNodeTable(fs.memory.Table(), (fs.AllowOther || fs.isBorrowed()) && fs.posix, fs.posix, fs.Budget)
 	if fs.Memory != nil {
 		return nil
 	}

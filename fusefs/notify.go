@@ -76,6 +76,14 @@ func (m *Mount) Invalidate(path string) {
 	fs.Clock.Sleep(min(fs.Clock.Until(time.Unix(0, missingUntil)), 2*maxMissing))
 }
 
+// InvalidateIfChanged is Invalidate for a file or link, unless the kernel has the version that is cached.
+func (m *Mount) InvalidateIfChanged(path string) {
+	latest, known := m.fs.Tree.Peek(path)
+	if n := m.fs.nodes.find(path); n == nil || !known || n.entry != latest {
+		m.Invalidate(path)
+	}
+}
+
 // expireNode is expireName, unless that would unlink a folder that is still there.
 func (fs *fileSystem) expireNode(n *node) {
 	if n.id != rootID && (fs.canExpire() || !n.entry.IsFolder() || fs.isGone(n)) {

@@ -64,5 +64,5 @@ func isRoot(c fuse.Caller) bool {
 		return c.Uid == 0
 	}
 	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", c.Pid))
-	return strings.Contains(string(status), "\t0\nGid:") // the last on the line before is the file system's user
+	return strings.Contains(string(status), "\t0\nGid:") // fsuid is the last field of the Uid line, which precedes Gid
 }

@@ -69,7 +69,7 @@ func (fs *fileSystem) needWatchdog() {
 	}
 	started, exited := make(chan error), make(chan struct{})
 	go func() {
-		runtime.LockOSThread() // Pdeathsig comes when the parent thread ends, so even if another is stuck
+		runtime.LockOSThread() // Pdeathsig fires when this thread exits, even while another is stuck in the kernel
 		defer runtime.UnlockOSThread()
 		err := startAndAwaitReady(cmd)
 		started <- err

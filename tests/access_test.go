@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"syscall"
 	"testing"
 
@@ -90,34 +91,52 @@ func TestCacheIsPrivate(t *testing.T) {
 }
 
 func TestHeldFolderIsNoWayIntoItsPrivateReplacement(t *testing.T) {
-	r := newRig(t)
-	r.needRoot()
-	r.mount(r.directory(files{"a/b/public": []byte("x")}).name, "--allow-other", "--metadata-ttl=0s")
-	inside := r.as(nobody).startScript(`top=$PWD; cd mnt/a/b; echo inside
+	t.Parallel()
+	try := func(r *rig) {
+		inside := r.as(nobody).startScript(`top=$PWD; cd mnt/a/b; echo inside
 		until [ -e "$top/replaced" ]; do sleep 0.05; done
 		if cat secret || ls; then exit 1; fi`)
-	inside.awaitReady()
-	r.sh(`rm -r src/a; mkdir -m 700 src/a; mkdir src/a/b; echo hidden > src/a/b/secret; touch replaced`)
-	r.expectText("what the user saw", inside.succeeds(), "inside")
-	r.expectText("what root sees", r.sh(`cat mnt/a/b/secret`), "hidden")
+		inside.awaitReady()
+		r.sh(`rm -r src/a; mkdir -m 700 src/a; mkdir src/a/b; echo hidden > src/a/b/secret; touch replaced`)
+		r.expectText("what the user saw", inside.succeeds(), "inside")
+		r.expectText("what root sees", r.sh(`cat mnt/a/b/secret`), "hidden")
+	}
+	tree := files{"a/b/public": []byte("x")}
+	t.Run("allow-other", func(t *testing.T) {
+		r := newRig(t)
+		r.needRoot()
+		r.mount(r.directory(tree).name, "--allow-other", "--metadata-ttl=0s")
+		try(r)
+	})
+	t.Run("helper", func(t *testing.T) {
+		r := newRig(t)
+		r.needRoot()
+		r.mountByHelper("--metadata-ttl=0s", r.directory(tree).name)
+		try(r)
+		r.unmount("umount", "mnt")
+	})
 }
 
-// mount.fuse3 -o drop_privileges mounts in this way.
+// mountByHelper mounts at mnt as mount.fuse3 -o drop_privileges does.
+func (r *rig) mountByHelper(args ...string) {
+	r.must(os.Mkdir(r.path("mnt"), 0o755))
+	device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
+	r.must(err)
+	defer device.Close()
+	r.must(unix.Mount("helper", r.path("mnt"), "fuse.emberfs", 0, fmt.Sprintf("fd=%d,rootmode=40000,user_id=0,group_id=0,allow_other", device.Fd())))
+	cmd := exec.Command(r.binary, slices.Concat([]string{"mount", "--daemon", "--log-file=log", "--flash-size=0"}, args, []string{"/dev/fd/3"})...)
+	cmd.Dir, cmd.Env, cmd.ExtraFiles = r.dir, r.env, []*os.File{device}
+	if out, err := cmd.CombinedOutput(); err != nil {
+		r.Fatal(string(out))
+	}
+	r.must(device.Close())
+}
+
 func TestModesHoldWhenAHelperMountsWithoutDefaultPermissions(t *testing.T) {
 	overBothSources(t, func(r *rig, src source) {
 		other := r.as(stranger)
 		src.put(files{"file": []byte("text")})
-		r.must(os.Mkdir(r.path("mnt"), 0o755))
-		device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
-		r.must(err)
-		defer device.Close()
-		r.must(unix.Mount("helper", r.path("mnt"), "fuse.emberfs", 0, fmt.Sprintf("fd=%d,rootmode=40000,user_id=0,group_id=0,allow_other", device.Fd())))
-		cmd := exec.Command(r.binary, "mount", "--daemon", "--log-file=log", "--flash-size=0", "--file-mode=600", src.name, "/dev/fd/3")
-		cmd.Dir, cmd.Env, cmd.ExtraFiles = r.dir, r.env, []*os.File{device}
-		if out, err := cmd.CombinedOutput(); err != nil {
-			r.Fatal(string(out))
-		}
-		r.must(device.Close())
+		r.mountByHelper("--file-mode=600", src.name)
 		r.expectText("the owner's read", r.sh(`cat mnt/file`), "text")
 		r.expectText("another user's listing", other.sh(`ls mnt`), "file")
 		other.startScript(`cat mnt/file`).refuses("Permission denied")

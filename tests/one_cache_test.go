@@ -224,7 +224,11 @@ func TestEachMountOnACacheHasItsOwnKeys(t *testing.T) {
 	}, s3test.Status(http.StatusForbidden, "InvalidAccessKeyId")))
 	a := r.with("AWS_ACCESS_KEY_ID=key-a").mountOnCache("a", "--prefetch=off")
 	r.with("AWS_ACCESS_KEY_ID=key-a").emberfs("mount", "--cache-dir=cache", bucket+"/b", "b").refuses("key")
-	b := r.with("AWS_ACCESS_KEY_ID=key-b").mountOnCache("b", "--prefetch=off")
+	// These keys are in a file that only its own working directory has.
+	r.sh(`mkdir home; printf '[default]\naws_access_key_id=key-b\naws_secret_access_key=secret\n' > home/keys`)
+	b := &mount{point: r.path("b"), process: r.startScript(`cd home; unset AWS_ACCESS_KEY_ID AWS_SECRET_ACCESS_KEY
+		AWS_SHARED_CREDENTIALS_FILE=keys exec emberfs mount --cache-dir=../cache --prefetch=off ` + bucket + `/b ../b`)}
+	b.awaitReady()
 	r.must(b.compare("0", data["b"]["0"]))
 	a.handOver()
 	r.must(b.compare("1", data["b"]["1"]))
@@ -236,6 +240,7 @@ func TestEachMountOnACacheHasItsOwnKeys(t *testing.T) {
 	revoked.Store(false)
 	a.stop()
 	b.expect(data["b"])
+	b.stop()
 }
 
 func TestAMountThatCannotShareTheCacheIsRefused(t *testing.T) {
@@ -249,6 +254,9 @@ func TestAMountThatCannotShareTheCacheIsRefused(t *testing.T) {
 	join("--compression=zstd", bucket+"/b", "b").refuses("--compression s2")
 	join("--trace=/dev/fd/9", bucket+"/b", "b").refuses("/dev/fd/9", "give --trace a file")
 	join("a/folder", "b").refuses("inside the other")
+	inner := r.mountAt("inner", a.path("folder"))
+	r.emberfs("restart", "--cache-dir=cache", "--ram-size=0", "inner").refuses("inside the other")
+	inner.stop()
 	join("no-such-directory", "b").refuses("no-such-directory")
 	for i := range 3 {
 		r.mountAt(fmt.Sprint("more-", i), bucket+"/b", "--cache-dir=cache", "--ram-size=0")
@@ -258,6 +266,29 @@ func TestAMountThatCannotShareTheCacheIsRefused(t *testing.T) {
 		r.Errorf("mounted: %q", points)
 	}
 	r.must(a.compare("folder/0", data["a/folder"]["0"]))
+}
+
+// The kernel gives a new mount the lowest device number that is free, so this runs alone.
+func TestARefusedMountLeavesItsDeviceNumbersNextOwnerAlone(t *testing.T) {
+	r := newSerialRig(t)
+	data := r.folders(1, kib, "a", "other")
+	r.mountOnCache("a")
+	var asked atomic.Int32
+	gate := make(chan struct{})
+	r.s3.SetFault(s3test.When(func(q *http.Request) bool { return strings.Contains(q.URL.RawQuery, "prefix=b") }, func(w http.ResponseWriter, q *http.Request, next http.HandlerFunc) {
+		asked.Add(1)
+		<-gate
+		s3test.Status(http.StatusNotFound, "NoSuchBucket")(w, q, next)
+	}))
+	refused := r.emberfs("mount", "--cache-dir=cache", bucket+"/b", "b")
+	r.eventually("its check waits", func() bool { return asked.Load() > 0 })
+	refused.signal(syscall.SIGSTOP)
+	close(gate)
+	r.eventually("the server has unmounted it", func() bool { return len(r.mounted()) == 1 })
+	other := r.mountAt("other", bucket+"/other")
+	refused.signal(syscall.SIGCONT)
+	refused.refuses("bucket")
+	other.expect(data["other"])
 }
 
 func TestAMountThatWaitsForItsSourceHoldsUpNoRestart(t *testing.T) {

@@ -202,6 +202,16 @@ func TestPinFollowsALinkThatIsPointedElsewhere(t *testing.T) {
 	r.expectMention(r.emberfs("unpin", "mnt/models/current").succeeds(), "released 1 pin")
 }
 
+func TestPinLeavesThePageCacheOfAFileThatHasNotChanged(t *testing.T) {
+	r := newRig(t)
+	m := r.mount(r.bucket(files{"model": noise("model", 4*mib)}).name)
+	r.sh(`cat mnt/model > /dev/null`)
+	r.emberfs("pin", "mnt/model").succeeds()
+	before := m.stats().Reads.Bytes
+	r.sh(`cat mnt/model > /dev/null`)
+	r.expectAtMost("bytes that the kernel asked for again", m.stats().Reads.Bytes-before, 2*mib)
+}
+
 func TestPinningAgainCatchesUpWithinTheTTL(t *testing.T) {
 	overBothSources(t, func(r *rig, s source) {
 		before := files{"set/same": noise("same", 2*mib), "set/deep/changed": noise("old", kib), "single": noise("single", kib)}

@@ -130,7 +130,9 @@ func (t *Tree) commit(f *folder, u update) {
 		t.discard(slices.DeleteFunc(u.dropped, func(key policy.Key) bool { return kept[key] })...)
 	}
 	if !u.page.inline {
-		t.putPage(u.page, false, u.prefetch)
+		// It has just taken the place of a pinned one, and the pin's upkeep may be busy for long.
+		u.page.pinned = t.opts.Flash.IsPinned(f.key)
+		t.putPage(u.page, false, u.prefetch && !u.page.pinned)
 	}
 	t.putFolder(f, u.changed || t.opts.TTL >= shortTTL)
 	f.mu.Unlock()

@@ -32,6 +32,7 @@ type Page struct {
 
 	inline bool // it is kept in its descriptor, and not on its own
 	hot    bool // as in descriptor
+	pinned bool // it is to be pinned as it is written
 
 	// The rest is set in the copy that a caller gets.
 	ranged bool

@@ -168,6 +168,9 @@ func (q *writeQueue) flushKey(key policy.Key, force bool) int {
 		q.flash.Remove(key)
 	case !used && q.flash.Free() <= int64(w.weight) && !onFlash(q.flash, key):
 	case w.page != nil:
+		if w.page.pinned {
+			defer q.flash.PinPuts(key)()
+		}
 		size = len(w.page.entries)
 		writeBlock(q.flash, key, w.page.appendStored(nil))
 	default:

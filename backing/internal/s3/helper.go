@@ -53,6 +53,11 @@ func init() {
 	if len(os.Args) != 1 || os.Args[0] != helperName {
 		return
 	}
+	// Relative paths are the mount's too. The server does not have this done before
+	// the exec, since it would wait for that, and the directory may be in one of its mounts.
+	if os.Chdir(os.Getenv("PWD")) != nil && os.Chdir("/") != nil {
+		os.Exit(1)
+	}
 	var q helperQuestion
 	if gob.NewDecoder(os.Stdin).Decode(&q) != nil || gob.NewEncoder(os.Stdout).Encode(q.answer()) != nil {
 		os.Exit(1)
@@ -122,6 +127,8 @@ func askHelper(ctx context.Context, o Options, q helperQuestion) (a helperAnswer
 // loadHelpersConfig is loadAWSConfig for o.Environment. The result has only an HTTP
 // client, and has that after an error too, so that this process's proxy is never used.
 func loadHelpersConfig(ctx context.Context, o Options, storeURL string) (aws.Config, error) {
+	ctx, cancel := context.WithTimeout(ctx, o.Timeout+time.Second) // the helper's own timeout has the better message
+	defer cancel()
 	a, err := askHelper(ctx, o, helperQuestion{StoreURL: storeURL})
 	if a.Failure != "" {
 		err = contract.Failf(syscall.EINVAL, "%s", a.Failure)

@@ -75,6 +75,7 @@ type State struct {
 	Prepared     bool           // for a host: its paths are resolved and the kernel has mounted it, but no server has answered yet
 	DeviceNumber string         // "major:minor", once known
 	Anchor       string         // where the source was found
+	CacheID      string         // what stands for the mount in the cache's listings and pins
 	Origin       *origin.Bucket // nil for a directory
 
 	Earlier *Setup // to go back to if Setup fails
@@ -86,9 +87,9 @@ type State struct {
 	StuckPID  int  // of that server, if known
 
 	SupervisorPID int
-	// SupervisorFollows says that it knows the reports Moved and Stays. One of an earlier release clears this.
-	SupervisorFollows bool
-	Restarts, Crashes int64
+	// SupervisorSupportsMoves says that it knows the reports Moved and Stays. One of an earlier release clears this.
+	SupervisorSupportsMoves bool
+	Restarts, Crashes       int64
 
 	// Environment is that of a guest's supervisor. It is nil for a mount that is served in its own.
 	Environment []string
@@ -96,8 +97,8 @@ type State struct {
 	files map[Role]*os.File
 }
 
-// Mounted reports whether a server has served the mount before.
-func (s *State) Mounted() bool { return s.files[Memory] != nil }
+// HasBeenServed reports whether a server has served the mount before.
+func (s *State) HasBeenServed() bool { return s.files[Memory] != nil }
 
 // Getenv reads a variable of the mount's environment.
 func (s *State) Getenv(name string) string {

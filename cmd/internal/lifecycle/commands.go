@@ -23,7 +23,7 @@ func (c controlled) Restart(ctx context.Context, change control.Change, client *
 		return err
 	}
 	plan.next.Set(handover.Client, client)
-	if c.server.host.leave(plan) {
+	if c.server.host.evacuate(plan) {
 		return nil
 	}
 	plan.next.File(handover.Program).Close()

@@ -8,7 +8,6 @@ package lifecycle
 import (
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/emberfs/emberfs/cmd/internal/handover"
@@ -35,8 +34,8 @@ func (s *server) claimSocket() bool {
 	return err == nil
 }
 
-// findHost returns errHosted if the mount is to move. Otherwise the lock on the
-// directory has the last word, as it does against a server that cannot be a host.
+// findHost returns errHosted if the mount is to move. Otherwise the directory's
+// flock decides, which also keeps out a server that cannot be a host.
 func (s *server) findHost() error {
 	if s.isGuest || s.state.Trial || !s.NamesCacheDir() {
 		return nil
@@ -58,7 +57,7 @@ func (s *server) findHost() error {
 
 // canMoveTo reports whether a cache directory has a host, and the mount a way there.
 func (s *server) canMoveTo(cacheDir string) bool {
-	if s.state.SupervisorPID != 0 && !s.state.SupervisorFollows {
+	if s.state.SupervisorPID != 0 && !s.state.SupervisorSupportsMoves {
 		return false
 	}
 	link, _, err := handover.Dial(handover.SocketFor(cacheDir))
@@ -70,7 +69,7 @@ func (s *server) canMoveTo(cacheDir string) bool {
 // autofs lets only the automounter's process group touch a mount point that is being mounted.
 func (s *server) prepareForHost(ctx context.Context) error {
 	state := s.state
-	if state.Mounted() || state.Prepared {
+	if state.HasBeenServed() || state.Prepared {
 		return nil
 	}
 	if err := s.checkBinaryStaysInSight(); err != nil {
@@ -99,55 +98,5 @@ func (s *server) prepareForHost(ctx context.Context) error {
 	}
 	s.RememberSource(ctx)
 	state.Prepared = true
-	return nil
-}
-
-func copySetting(to, from map[string]handover.Setting, name string) {
-	delete(to, name)
-	if setting, given := from[name]; given {
-		to[name] = setting
-	}
-}
-
-// joinCache has a guest use the host's cache. What the guest says of the cache must agree
-// with that, unless it is taken over from a server that is gone, and programs wait.
-func (s *server) joinCache(ctx context.Context) error {
-	var given []string
-	for _, name := range service.CacheFlags() {
-		if _, ok := s.state.Settings[name]; ok && stateOf(s.state) != takingOver {
-			given = append(given, name)
-		}
-	}
-	if stateOf(s.state) == handingOver && s.host.failure != "" { // in the same restart
-		return errors.New(s.host.failure)
-	}
-	if len(given) > 0 {
-		if err := s.SettleCache(ctx, s.layout); err != nil {
-			return err
-		}
-	}
-	if err := s.host.cache.Join(&s.Service, given); err != nil {
-		return err
-	}
-	for _, name := range service.CacheFlags() { // in case this mount's server is the next host
-		copySetting(s.state.Settings, s.host.settings, name)
-	}
-	if s.state.Mounted() {
-		return nil
-	}
-	return s.checkRoomAmongMounts()
-}
-
-func (s *server) checkRoomAmongMounts() error {
-	others, count := s.host.others(s)
-	if count >= s.host.cache.Budget().MaxMounts() {
-		return fmt.Errorf("the cache in %s has %d mounts, and its --ram-size allows no more; raise that with 'emberfs restart', or give another --cache-dir", s.Service.CacheDir, count)
-	}
-	for _, other := range others {
-		// A server that waited for itself could not be restarted, or even killed.
-		if s.layout.LeadsThrough(other.layout) || other.layout.LeadsThrough(s.layout) {
-			return fmt.Errorf("this mount and the one at %s cannot share a cache, since the source or mount point of one is inside the other; give another --cache-dir", other.layout.MountPoint())
-		}
-	}
 	return nil
 }

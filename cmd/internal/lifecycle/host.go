@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"maps"
 	"net"
+	"os"
 	"slices"
 	"sync"
 	"time"
@@ -24,6 +25,7 @@ type host struct {
 
 	// These are set before the first guest can come.
 	cache    *service.Cache
+	socket   *os.File                    // open until the cache is free, so that a mount that comes meanwhile waits
 	settings map[string]handover.Setting // of the process's own mount, which has those of the cache
 	failure  string                      // why the restart that led to this process had to go back, if it did
 
@@ -80,7 +82,8 @@ func (h *host) welcomeGuests(s *server) {
 		s.Service.Log.Debug("no other mount can share the cache, since another process has its socket")
 		return
 	}
-	listener, err := net.FileListener(s.state.File(handover.Hosting))
+	h.socket = s.state.File(handover.Hosting)
+	listener, err := net.FileListener(h.socket)
 	if err != nil {
 		s.state.Take(handover.Hosting).Close()
 		s.Service.Log.Warn("no other mount can share the cache", "error", err)
@@ -154,14 +157,14 @@ func (h *host) others(s *server) (served []*member, count int) {
 	return served, max(len(h.members)-1, 0)
 }
 
-// leave has all the mounts leave, for a restart or with nil for the process's end. It is false if they are leaving already.
-func (h *host) leave(restart *restartPlan) bool {
+// evacuate has all the mounts leave, for a restart or with nil for the process's end. It is false if they are leaving already.
+func (h *host) evacuate(restart *restartPlan) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.leaveLocked(restart)
+	return h.evacuateLocked(restart)
 }
 
-func (h *host) leaveLocked(restart *restartPlan) bool {
+func (h *host) evacuateLocked(restart *restartPlan) bool {
 	if isClosed(h.leaving) {
 		return false
 	}
@@ -185,7 +188,7 @@ func (h *host) remove(s *server) error {
 	delete(h.members, s)
 	isLast := len(h.members) == 0
 	if isLast || !s.isGuest && !s.mayStay() {
-		h.leaveLocked(nil)
+		h.evacuateLocked(nil)
 	}
 	goesOn := !isClosed(h.leaving)
 	if goesOn && s.running != nil {
@@ -214,7 +217,7 @@ func (h *host) remove(s *server) error {
 // mayStay reports whether the process may go on once its own mount has ended. Only a
 // daemon may: whoever runs a mount in the foreground waits for the process's end.
 func (s *server) mayStay() bool {
-	return s.running != nil && s.Daemon && s.host.ctx.Err() == nil && (s.state.SupervisorPID == 0 || s.state.SupervisorFollows)
+	return s.running != nil && s.Daemon && s.host.ctx.Err() == nil && (s.state.SupervisorPID == 0 || s.state.SupervisorSupportsMoves)
 }
 
 // serveGuests returns when they have ended or moved. The process's own mount has ended.
@@ -222,7 +225,7 @@ func (h *host) serveGuests() error {
 	select {
 	case <-h.leaving:
 	case <-h.ctx.Done():
-		h.leave(nil)
+		h.evacuate(nil)
 	}
 	h.guests.Wait()
 	return h.closeErr

@@ -2,6 +2,7 @@ package lifecycle
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"os/exec"
@@ -61,7 +62,7 @@ func joinHost(socket string, state *handover.State) (*peer, error) {
 		return nil, nil //nolint:nilerr // a child will look again
 	}
 	guest := state.With(movingRoles...)
-	guest.Environment = append(os.Environ(), "_EMBERFS_GUEST=1") // or gob would take an empty list for none
+	guest.Environment = append(os.Environ(), fmt.Sprintf("PWD=/proc/%d/cwd", os.Getpid())) // the last of two counts
 	guest.Set(handover.Stderr, os.Stderr)
 	if err := link.Send(handover.Report{Event: handover.Join, State: guest}); err != nil {
 		link.Close()

@@ -49,9 +49,10 @@ func (s *server) successor() *handover.State {
 
 // A restartPlan is a restart that is known to work.
 type restartPlan struct {
-	askedOf *server
-	next    *handover.State // of that mount
-	hosts   bool            // the next binary is known to take guests
+	askedOf         *server
+	next            *handover.State // of that mount
+	keepsHostSocket bool            // the next binary is known to take guests
+	changesNothing  bool            // so each mount keeps its own binary
 }
 
 // stateFor returns the next state of any of the host's mounts. Without a plan, it only moves.
@@ -64,10 +65,12 @@ func (p *restartPlan) stateFor(s *server) *handover.State {
 		return next
 	case p.askedOf == s:
 		next = p.next
+	case p.changesNothing:
+		next.Bystander = true
 	default:
 		next = p.forBystander(next)
 	}
-	if p.hosts { // so the guests wait for this process, and none takes its place
+	if p.keepsHostSocket { // so the guests wait for this process, and none takes its place
 		next.Set(handover.Hosting, s.state.File(handover.Hosting))
 	}
 	return next
@@ -116,7 +119,7 @@ func (s *server) plan(ctx context.Context, change control.Change) (*restartPlan,
 		next.Set(handover.Fallback, program)
 	}
 
-	plan := &restartPlan{askedOf: s, next: next, hosts: len(bystanders) > 0}
+	plan := &restartPlan{askedOf: s, next: next, keepsHostSocket: len(bystanders) > 0}
 	err = s.try(ctx, next)
 	for i := 0; err == nil && i < len(bystanders); i++ {
 		if err = s.try(ctx, plan.forBystander(bystanders[i].successor)); err != nil {
@@ -147,10 +150,10 @@ func (s *server) checkPinsStay(ctx context.Context, next *handover.State) error 
 
 func (s *server) try(ctx context.Context, next *handover.State) error {
 	trial := next.With(handover.Memory, handover.Covered, handover.Program)
-	trial.Trial, trial.Environment = true, nil
+	trial.Trial = true
 	var stdout, stderr bytes.Buffer
 	// A binary that knows nothing of trials refuses this command.
-	cmd := &exec.Cmd{Args: []string{next.Installed, "take-over-on-trial"}, Env: next.Environment, Stdout: &stdout, Stderr: &stderr, WaitDelay: time.Second}
+	cmd := &exec.Cmd{Args: []string{next.Installed, "take-over-on-trial"}, Stdout: &stdout, Stderr: &stderr, WaitDelay: time.Second}
 	if err := trial.Start(cmd); err != nil {
 		return fmt.Errorf("cannot run %s: %w", next.Installed, setup.Cause(err))
 	}

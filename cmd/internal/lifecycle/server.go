@@ -51,6 +51,11 @@ type server struct {
 func (p Program) serve(ctx context.Context, state *handover.State) error {
 	h := newHost(ctx, p)
 	s := h.newServer(state, false)
+	defer func() {
+		s.state.Take(handover.Hosting).Close()
+		h.socket.Close()
+		s.log.Close() // only now, since the cache writes to it too
+	}()
 	err := s.live()
 	if s.hasMoved && supervisorOf(s.state).File == nil {
 		return p.supervise(ctx, s.state, s.movesTo)
@@ -112,7 +117,7 @@ func (s *server) closeFiles() {
 // stateOf returns the state in which a server begins.
 func stateOf(handed *handover.State) lifeState {
 	switch {
-	case !handed.Mounted():
+	case !handed.HasBeenServed():
 		return mounting
 	case handed.Earlier != nil:
 		return handingOver
@@ -155,7 +160,7 @@ func (s *server) fail(err error) event {
 }
 
 func (s *server) serve() event {
-	resumed := s.state.Mounted()
+	resumed := s.state.HasBeenServed()
 	if err := s.completeState(); err != nil {
 		return s.fail(err)
 	}
@@ -276,7 +281,7 @@ func (s *server) fallBack() event {
 
 func (s *server) quit() {
 	// s.err, if anything, is what the user must mend.
-	switch served := s.state.Mounted(); {
+	switch served := s.state.HasBeenServed(); {
 	case served && s.state.SupervisorPID == 0:
 		s.state.Close()
 		_ = unmountOurs(s.state, slog.Default())

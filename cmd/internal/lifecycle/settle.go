@@ -18,7 +18,7 @@ func (s *server) completeState() error {
 	device, memory := s.running.Files()
 	state.Set(handover.Device, device)
 	state.Set(handover.Memory, memory)
-	state.Anchor = s.running.Anchor()
+	state.Anchor, state.CacheID = s.running.Anchor(), s.running.ID()
 	s.noteSource()
 	if state.File(handover.Control) == nil {
 		if err := openControl(state); err != nil {

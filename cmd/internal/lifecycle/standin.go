@@ -48,8 +48,9 @@ func (s *server) awaitStuckServer() {
 	s.Service.Log.Warn("the mount goes on without the flash tier for now", "error", errStuckServer)
 }
 
-// isGone is false for 0. Supervisors of earlier releases send no ID, and replace a stand-in themselves.
-func isGone(pid int) bool { return pid > 0 && errors.Is(syscall.Kill(pid, 0), syscall.ESRCH) }
+// isGone is also true of a host that was stuck in an exec, and has come out of it.
+// It is false for 0. Supervisors of earlier releases send no ID, and replace a stand-in themselves.
+func isGone(pid int) bool { return pid > 0 && !handover.Dying(pid) }
 
 // restartWhenAPartIsBack is given the state for that restart.
 func (s *server) restartWhenAPartIsBack(ctx context.Context, next *handover.State) {
@@ -65,7 +66,7 @@ func (s *server) restartWhenAPartIsBack(ctx context.Context, next *handover.Stat
 				continue
 			}
 			s.Service.Log.Info("restarting to take up " + part.name + " again")
-			s.host.leave(&restartPlan{askedOf: s, next: next, hosts: true})
+			s.host.evacuate(&restartPlan{askedOf: s, next: next, keepsHostSocket: true, changesNothing: true})
 			return
 		}
 	}

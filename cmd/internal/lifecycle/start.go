@@ -35,7 +35,7 @@ func (s *server) release() {
 func (s *server) start() event {
 	ctx, cancel := context.WithCancel(s.ctx)
 	defer cancel()
-	if s.state.Mounted() {
+	if s.state.HasBeenServed() {
 		ctx = context.WithoutCancel(ctx) // only a server can end the mount well
 	} else {
 		go func() { // or the mounts that leave would wait for this one's source
@@ -124,12 +124,13 @@ func (s *server) prepare(ctx context.Context) (err error) {
 	state, o := s.state, &s.Service
 	o.Device, o.Memory = state.File(handover.Device), state.File(handover.Memory)
 	o.Supervisor, o.Restarts, o.Crashes, o.Anchor = state.SupervisorPID, state.Restarts, state.Crashes, state.Anchor
-	o.OwnDevice, s.Guest = state.Prepared && !state.Borrowed, s.isGuest
+	o.OwnDevice, s.Guest = !state.Borrowed, s.isGuest
+	o.ID = state.CacheID
 	s.layout, err = s.SettlePaths(ctx, state)
-	if err == nil && o.Device == nil && !state.Mounted() {
+	if err == nil && o.Device == nil && !state.HasBeenServed() {
 		err = mounts.CheckFUSE(o.AllowOther)
 	}
-	if err == nil && s.Supervise && !state.Mounted() && !s.isGuest {
+	if err == nil && s.Supervise && !state.HasBeenServed() && !s.isGuest {
 		err = s.checkBinaryStaysInSight()
 	}
 	for _, step := range []func(context.Context) error{s.openLog, s.openMetrics, s.openSource, s.settleFlash, s.checkShared, s.openTrace} {
@@ -160,7 +161,7 @@ func (s *server) openLog(ctx context.Context) (err error) {
 	if s.log != nil {
 		out = s.log
 	}
-	if s.log != nil && s.isGuest { // the process's own stays open, for the cache
+	if s.log != nil && s.isGuest { // see Program.serve for the process's own
 		s.onRelease(func() { s.log.Close() })
 	}
 	log, flush := logging.New(out, s.LogLevel, s.LogJSON)
@@ -195,8 +196,9 @@ func (s *server) openSource(ctx context.Context) (err error) {
 	}
 	o := &s.Backing
 	o.Budget, o.CoveredRoot, o.Origin = budget.New(s.Service.RAMSize, 0), s.state.File(handover.Covered), s.state.Origin
+	o.Environment = s.state.Environment
 	if s.isGuest {
-		o.Budget, o.Environment = s.host.cache.Budget(), s.state.Environment
+		o.Budget = s.host.cache.Budget()
 	}
 	source, err := backing.Open(ctx, s.Source, *o)
 	if err != nil {
@@ -272,7 +274,7 @@ func (s *server) openTrace(ctx context.Context) (err error) {
 		return nil
 	}
 	earlier := s.state.Earlier
-	resume := s.state.Mounted() && (earlier == nil || earlier.Settings["trace"].Text == s.TraceFile)
+	resume := s.state.HasBeenServed() && (earlier == nil || earlier.Settings["trace"].Text == s.TraceFile)
 	s.trace, err = s.OpenTrace(ctx, s.layout, resume)
 	if err == nil {
 		s.Service.Trace = s.trace

@@ -81,7 +81,7 @@ func (s *supervisor) do(a action) (e event, more bool) {
 }
 
 func (s *supervisor) spawn() event {
-	if s.state.Mounted() && !s.countCrash() {
+	if s.state.HasBeenServed() && !s.countCrash() {
 		return exhausted
 	}
 	s.setNext(nil, "")
@@ -89,7 +89,7 @@ func (s *supervisor) spawn() event {
 }
 
 func (s *supervisor) follow() event {
-	if !s.state.Mounted() && s.next != s.state { // a new mount has no earlier state to start again from
+	if !s.state.HasBeenServed() && s.next != s.state { // a new mount has no earlier state to start again from
 		s.state.Close()
 		s.state = s.next
 	}
@@ -109,7 +109,7 @@ func (s *supervisor) setNext(next *handover.State, host string) {
 
 // begin has a server take up a state: the host if there is one, and otherwise a child.
 func (s *supervisor) begin(state *handover.State) event {
-	state.SupervisorPID, state.SupervisorFollows = os.Getpid(), true
+	state.SupervisorPID, state.SupervisorSupportsMoves = os.Getpid(), true
 	state.StandIn, state.StuckPID, state.Environment = false, 0, nil
 	if s.hasStuckServer() {
 		state.StandIn, state.StuckPID, s.host = true, s.stuckServer.pid, ""
@@ -227,7 +227,7 @@ func (s *supervisor) hear(r handover.Report) (event, bool) {
 
 // keep takes the state of a server that is ready, to start the next from.
 func (s *supervisor) keep(r handover.Report) {
-	first := !s.state.Mounted()
+	first := !s.state.HasBeenServed()
 	s.setNext(nil, "")
 	s.state.Close()
 	s.state, s.moves = r.State, 0
@@ -258,9 +258,9 @@ func (s *supervisor) classifyExit(cause string) event {
 		return failed
 	case s.stop == nil:
 		s.log.Warn("the server died as the mount was stopped", "cause", cause)
-	case !s.state.Mounted() && c.child == nil:
+	case !s.state.HasBeenServed() && c.child == nil:
 		s.err = errors.New("the server that has the cache directory died before this mount was ready; see its log, and mount again")
-	case !s.state.Mounted():
+	case !s.state.HasBeenServed():
 		s.err = fmt.Errorf("the server died before it was ready (%s); mount without --supervise to see why", cause)
 	default:
 		s.err = errors.New(cause)
@@ -269,12 +269,12 @@ func (s *supervisor) classifyExit(cause string) event {
 }
 
 func (s *supervisor) abandon() {
-	if !s.state.Mounted() && s.next != nil && s.next.Prepared { // so it waits for a server, and does not look dead
+	if !s.state.HasBeenServed() && s.next != nil && s.next.Prepared { // so it waits for a server, and does not look dead
 		s.err = cmp.Or(s.err, unmountOurs(s.next, s.log))
 		return
 	}
 	s.setNext(nil, "")
-	if !s.state.Mounted() {
+	if !s.state.HasBeenServed() {
 		clearDeadMount(s.state.MountPoint)
 		return
 	}
@@ -284,7 +284,5 @@ func (s *supervisor) abandon() {
 		m.Abort()
 	}
 	s.state.Take(handover.Device).Close() // which fails the requests that wait
-	if isLeftDead(s.state) {
-		s.err = cmp.Or(s.err, unmountOurs(s.state, s.log))
-	}
+	s.err = cmp.Or(s.err, unmountOurs(s.state, s.log))
 }

@@ -34,9 +34,9 @@ func isLeftDead(state *handover.State) bool {
 	return len(points) > 0 && mounts.Emberfs(points[0], state.DeviceNumber).Dead(context.Background())
 }
 
-// unmountOurs unmounts, busy or not. It never unmounts what has taken the mount's place.
+// unmountOurs unmounts, busy or not. It never unmounts what has taken the mount's place, or its device number.
 func unmountOurs(state *handover.State, log *slog.Logger) error {
-	if state.Borrowed {
+	if state.Borrowed || !mounts.IsConnected(state.File(handover.Device)) && !isLeftDead(state) {
 		return nil
 	}
 	m := mounts.Emberfs(state.MountPoint, state.DeviceNumber)

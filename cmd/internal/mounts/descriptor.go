@@ -32,8 +32,7 @@ func Borrow(fd int) (*os.File, error) {
 	if unix.Fstat(fd, &st) != nil || st.Mode&unix.S_IFMT != unix.S_IFCHR || st.Rdev != unix.Mkdev(fuseMajor, fuseMinor) {
 		return nil, fmt.Errorf("descriptor %d is not an open /dev/fuse; the helper that mounts must leave it open for emberfs", fd)
 	}
-	asked := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}
-	if _, err := unix.Poll(asked, 0); err == nil && asked[0].Revents&unix.POLLERR != 0 {
+	if !isConnected(fd) {
 		return nil, fmt.Errorf("nothing is mounted with descriptor %d; the helper must mount before it starts emberfs", fd)
 	}
 	unix.CloseOnExec(fd)

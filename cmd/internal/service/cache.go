@@ -2,7 +2,6 @@ package service
 
 import (
 	"errors"
-	"fmt"
 	"os"
 	"slices"
 	"sync"
@@ -11,23 +10,11 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/emberfs/emberfs/blockcache"
-	"github.com/emberfs/emberfs/cmd/internal/units"
 	"github.com/emberfs/emberfs/flash"
 	"github.com/emberfs/emberfs/internal/arena"
 	"github.com/emberfs/emberfs/internal/budget"
-	"github.com/emberfs/emberfs/internal/digest"
 	"github.com/emberfs/emberfs/internal/frame"
 )
-
-// CacheOptions are the settings that all the mounts on a cache have alike.
-type CacheOptions struct {
-	CacheDir                      string
-	RAMSize, FlashSize, BlockSize int64
-	SegmentSize                   int64 // 0 derives it
-	RAMPolicy, FlashPolicy        string
-	Compression                   string
-	Admission                     bool
-}
 
 // A Cache is what the services on one cache directory share: the budget, and the RAM and flash tiers.
 type Cache struct {
@@ -128,89 +115,15 @@ func (c *Cache) HasPins() bool {
 	return len(list) > 0
 }
 
-// Join gives a mount's options the cache and its settings. It refuses if they differ in one of the given flags.
-func (c *Cache) Join(o *Options, given []string) error {
-	has, wants := c.opts.cacheSettings(), o.cacheSettings()
-	for i, setting := range has {
-		if slices.Contains(given, setting.flag) && wants[i] != setting {
-			return fmt.Errorf("the cache in %s runs with --%s %s, not %s; leave that out, or change it for all its mounts with 'emberfs restart'",
-				c.opts.CacheDir, setting.flag, setting.text, wants[i].text)
-		}
-	}
-	o.Cache, o.CacheOptions = c, c.opts.CacheOptions
-	return nil
-}
-
-type cacheSetting struct{ flag, text string }
-
-func (o *CacheOptions) cacheSettings() []cacheSetting {
-	size := func(bytes int64) string {
-		text := units.FormatBytes(bytes)
-		if rounded, err := units.ParseBytes(text); err != nil || rounded != bytes {
-			return fmt.Sprint(bytes)
-		}
-		return text
-	}
-	admission := "off"
-	if o.Admission {
-		admission = "on"
-	}
-	return []cacheSetting{
-		{"cache-dir", o.CacheDir}, {"ram-size", size(o.RAMSize)}, {"flash-size", size(o.FlashSize)},
-		{"block-size", size(o.BlockSize)}, {"segment-size", size(o.SegmentSize)}, {"compression", o.Compression},
-		{"ram-policy", o.RAMPolicy}, {"flash-policy", o.FlashPolicy}, {"flash-admission", admission},
-	}
-}
-
-// CacheFlags returns the names of the flags behind CacheOptions.
-func CacheFlags() (names []string) {
-	for _, setting := range new(CacheOptions).cacheSettings() {
-		names = append(names, setting.flag)
-	}
-	return names
-}
-
-// twinMark is between the two parts of a twin's ID. No path or URL has it.
-const twinMark = "\x00"
-
-// reserveID returns what stands for a mount in the keys of its listings, and in the
-// list of pins. That is its source's ID, unless another mount has it. Such a twin adds
-// its mount point. It keeps to that ID in later runs, whichever of the two starts
-// first, since an entry on flash notes it. That entry's one byte is its format.
-func (c *Cache) reserveID(source, mountPoint string) string {
-	twin := source + twinMark + mountPoint
-	note := digest.Of("twin", twin)
-	_, noted := c.flash.Size(note)
-	list, _ := c.flash.PinList()
-	noted = noted || slices.ContainsFunc(list, func(pin flash.PinnedPath) bool { return pin.Source == twin })
-
-	c.mu.Lock()
-	id := source
-	if noted || c.ids[id] {
-		id = twin
-	}
-	for c.ids[id] { // /dev/fd/N can be the mount point of several
-		id += twinMark
-	}
-	c.ids[id] = true
-	c.mu.Unlock()
-
-	if id != source && !noted {
-		c.flash.Put(note, []byte{1})
-		c.flash.Sync()
-	}
-	return id
-}
-
-// enter counts a service that has started.
-func (c *Cache) enter(s *Service) {
+// register counts a service that has started.
+func (c *Cache) register(s *Service) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.setServices(append(slices.Clone(c.services), s))
 }
 
-// leave also frees the service's ID, whether it has started or not.
-func (c *Cache) leave(s *Service) {
+// unregister also frees the service's ID, whether it has started or not.
+func (c *Cache) unregister(s *Service) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	delete(c.ids, s.id)

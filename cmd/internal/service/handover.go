@@ -67,6 +67,9 @@ func (s *Service) Files() (device, memory *os.File) { return s.mount.Files() }
 // Anchor is for the next service's Options, so that it can tell a source that has dropped away from an empty one.
 func (s *Service) Anchor() string { return s.tree.Anchor() }
 
+// ID is for the next service's Options; see Cache.reserveID.
+func (s *Service) ID() string { return s.id }
+
 // CaughtUp is closed once the requests that an earlier service left have been answered.
 func (s *Service) CaughtUp() <-chan struct{} { return s.mount.CaughtUp() }
 

@@ -39,7 +39,7 @@ func (s *Service) Pin(ctx context.Context, paths []string, progress func(Progres
 	c := s.newCatchUp(ctx, progress)
 	defer c.stop(nil)
 	if s.mount != nil {
-		c.pinnedVersion = s.mount.Invalidate // or the kernel would go on with the version before
+		c.onVersionPinned = s.mount.InvalidateIfChanged // or the kernel would go on with the version before
 	}
 	named = c.refresh(s.tree.Renewed(), named)
 	if health := s.opts.Source.Health(); len(named) > 0 && (health.Down || health.Silence >= meta.StaleAfter) {
@@ -85,7 +85,7 @@ func (c *catchUp) admit(named []*pin, reaches []reach) (err error) {
 		listed := c.pins.find(p.path)
 		if listed != p {
 			listed.missing.Store(p.missing.Load())
-			c.supersedes = true
+			c.mayOrphanKeys = true
 		}
 		c.pins.setReach(listed, reaches[i], false)
 		c.take(listed)

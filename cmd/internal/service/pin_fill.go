@@ -27,10 +27,10 @@ var errUnpinned = errors.New("it was unpinned meanwhile")
 type catchUp struct {
 	*warming
 	batch []*pin // that it has taken on
-	// supersedes is set if those may hold keys that they no longer stand for.
-	supersedes bool
-	// pinnedVersion, if set, is told of each path whose pinned version has changed.
-	pinnedVersion func(path string)
+	// mayOrphanKeys is set if those may hold keys that they no longer stand for.
+	mayOrphanKeys bool
+	// onVersionPinned, if set, is told of each path whose pinned version has changed.
+	onVersionPinned func(path string)
 
 	used, room int64     // for pins, with the files that are being fetched
 	unrecorded []version // being fetched
@@ -38,23 +38,23 @@ type catchUp struct {
 
 	failing  sync.Mutex // guards the rest
 	reported pathSet
-	failed   troubles // worth another try
-	leftOut  troubles // for want of room
+	failed   failedPaths // worth another try
+	leftOut  failedPaths // for want of room
 }
 
-// troubles are the paths that have failed in one way.
-type troubles struct{ paths, withFolders pathSet }
+// failedPaths are the paths that have failed in one way.
+type failedPaths struct{ paths, withFolders pathSet }
 
-func newTroubles() troubles { return troubles{pathSet{}, pathSet{}} }
+func newFailedPaths() failedPaths { return failedPaths{pathSet{}, pathSet{}} }
 
-func (t troubles) add(path string) {
+func (t failedPaths) add(path string) {
 	t.paths.add(path)
 	t.withFolders.addWithFolders(path)
 }
 
-// touch reports whether a pin holds one of them, or leads through one.
-func (t troubles) touch(r reach) bool {
-	return slices.ContainsFunc(r.tops, t.withFolders.hasID) || slices.ContainsFunc(r.way, t.paths.hasID)
+// affects reports whether a pin holds one of them, or leads through one.
+func (t failedPaths) affects(r reach) bool {
+	return slices.ContainsFunc(r.roots, t.withFolders.hasID) || slices.ContainsFunc(r.traversed, t.paths.hasID)
 }
 
 // A version is a file or link that a pin is to hold.
@@ -65,8 +65,8 @@ type version struct {
 }
 
 func (s *Service) newCatchUp(ctx context.Context, progress func(Progress)) *catchUp {
-	c := &catchUp{warming: s.newWarming(ctx, progress), reported: pathSet{}, failed: newTroubles(), leftOut: newTroubles()}
-	c.isNews = c.noteFailure
+	c := &catchUp{warming: s.newWarming(ctx, progress), reported: pathSet{}, failed: newFailedPaths(), leftOut: newFailedPaths()}
+	c.shouldReport = c.noteFailure
 	return c
 }
 
@@ -118,19 +118,19 @@ func (c *catchUp) refresh(view meta.View, pins []*pin) (found []*pin) {
 // walkOnce walks the pins by their cached listings, and visits an entry that
 // several share for the first alone. It returns each one's reach.
 func (c *catchUp) walkOnce(pins []*pin, visit func(p *pin, path string, e meta.Entry, err error)) (reaches []reach) {
-	tops, way := pathSet{}, pathSet{}
+	roots, traversed := pathSet{}, pathSet{}
 	for _, p := range pins {
 		w := c.newWalker(c.tree.LastSeen(), func(path string, e meta.Entry, err error) error {
 			if p.removed.Load() {
 				return errUnpinned
 			}
-			if !tops.covers(path) {
+			if !roots.covers(path) {
 				visit(p, path, e, err)
 			}
 			return nil
 		})
 		w.pass = func(path string, e meta.Entry) {
-			if tops.covers(path) || !way.add(path) {
+			if roots.covers(path) || !traversed.add(path) {
 				return
 			}
 			if e.IsFolder() {
@@ -141,10 +141,10 @@ func (c *catchUp) walkOnce(pins []*pin, visit func(p *pin, path string, e meta.E
 		}
 		_ = w.walk(c.ctx, p.path) // handBack sees what stopped it
 		if !p.removed.Load() {
-			maps.Copy(tops, w.tops)
+			maps.Copy(roots, w.roots)
 		}
-		if !w.tops.has(p.path) {
-			w.way.add(p.path) // so that a failure to find it is the pin's
+		if !w.roots.has(p.path) {
+			w.traversed.add(p.path) // so that a failure to find it is the pin's
 		}
 		reaches = append(reaches, w.reach())
 	}
@@ -194,7 +194,7 @@ func (c *catchUp) fill() error {
 
 	whole := map[*pin]bool{}
 	for i, p := range c.batch {
-		whole[p] = c.ctx.Err() == nil && !c.failed.touch(reaches[i]) && !c.leftOut.touch(reaches[i])
+		whole[p] = c.ctx.Err() == nil && !c.failed.affects(reaches[i]) && !c.leftOut.affects(reaches[i])
 		c.pins.setReach(p, reaches[i], whole[p])
 	}
 	c.unrecorded = slices.DeleteFunc(c.retargeted, func(v version) bool { return !whole[v.pin] })
@@ -217,6 +217,7 @@ func (c *catchUp) pinNames(path string, e meta.Entry) {
 // pinVersion starts to fetch a version, unless its pin holds it.
 func (c *catchUp) pinVersion(v version) {
 	size, regular := v.entry.FileSize()
+	c.markKeys(v.path, v.entry) // they may be left over from another pin, and a review may not know of this one
 	cost := c.pinCost(v.path, v.entry)
 	if cost == 0 {
 		if regular {
@@ -236,7 +237,7 @@ func (c *catchUp) pinVersion(v version) {
 	v.entry = v.entry.Clone()
 	if regular {
 		c.warmFile(v.path, v.entry, func(ctx context.Context, file *blockcache.File, offset int64) (int64, error) {
-			if v.pin.removed.Load() {
+			if c.isUnpinned(v) {
 				return 0, errUnpinned
 			}
 			fetched, err := c.pinStep(ctx, file, offset)
@@ -250,6 +251,9 @@ func (c *catchUp) pinVersion(v version) {
 	c.unrecorded = append(c.unrecorded, v)
 }
 
+// isUnpinned is false if the version's pin is gone, but another holds its path too.
+func (c *catchUp) isUnpinned(v version) bool { return v.pin.removed.Load() && !c.pins.needs(v.path) }
+
 // record makes the versions that are whole and durable the pinned ones, and
 // only then lets go of those before them.
 func (c *catchUp) record() {
@@ -261,11 +265,12 @@ func (c *catchUp) record() {
 	if !c.flush() {
 		return
 	}
-	twin := c.pins.twinHasSome()
+	shared := c.sharesPinnedBlocks()
 	for _, v := range versions {
 		latest, known := c.tree.Peek(v.path)
 		overtaken := known && c.tree.IsPinnedVersion(v.path, latest) // by another catch-up
-		if overtaken || v.pin.removed.Load() || !c.isWhole(v.path, v.entry) {
+		c.markKeys(v.path, v.entry)                                  // a review knows only the latest version and the recorded one
+		if overtaken || c.isUnpinned(v) || !c.isWhole(v.path, v.entry) {
 			continue
 		}
 		old, replaces := c.tree.Superseded(v.path, v.entry)
@@ -273,15 +278,16 @@ func (c *catchUp) record() {
 			c.fail(v.path, err)
 			continue
 		}
-		if replaces && twin { // which may still hold the old one
+		c.markKeys(v.path, v.entry) // for one that has begun since
+		if replaces && shared {     // another mount may still hold the old one
 			c.pins.reviewDue.Store(true)
 		} else if replaces && !c.tree.IsPinnedVersion(v.path, old) { // it is the same if only its marker was lost
 			for key := range c.blockKeys(v.path, old) {
 				c.flash.UnpinEntry(key)
 			}
 		}
-		if c.pinnedVersion != nil {
-			c.pinnedVersion(v.path)
+		if c.onVersionPinned != nil {
+			c.onVersionPinned(v.path)
 		}
 	}
 }
@@ -300,11 +306,11 @@ func (c *catchUp) handBack(abandoned error) {
 	}
 	for _, p := range c.batch {
 		p.busy--
-		p.outgrown = c.leftOut.touch(p.reach)
+		p.outgrown = c.leftOut.affects(p.reach)
 		switch {
 		case interrupted:
 			p.need = needsRefresh
-		case c.failed.touch(p.reach):
+		case c.failed.affects(p.reach):
 			p.retry.fail(now, lastRetry)
 		default:
 			p.retry = backoff{}
@@ -312,7 +318,7 @@ func (c *catchUp) handBack(abandoned error) {
 				p.missing.Store(0)
 			}
 		}
-		if c.supersedes || p.removed.Load() {
+		if c.mayOrphanKeys || p.removed.Load() {
 			pins.reviewDue.Store(true)
 		}
 	}

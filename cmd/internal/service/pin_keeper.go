@@ -67,7 +67,7 @@ func (k *pinKeeper) turn(ctx context.Context) {
 	}
 	k.used, _ = k.flash.PinSpace()
 	if k.pins.reviewDue.Swap(false) {
-		// If it fails, so does the catch-up of the pin that is out of reach, whose next try brings another.
+		// A failure needs no retry here: the catch-up of the pin that cannot be listed is retried, and asks for another.
 		k.timed(func() { _ = k.review(ctx) })
 	}
 }
@@ -117,7 +117,7 @@ func (k *pinKeeper) catchUp(ctx context.Context, due, stale []*pin) {
 		}
 	})
 	defer c.stop(nil)
-	c.supersedes, c.window = true, 1
+	c.mayOrphanKeys, c.window = true, 1
 	for _, p := range due {
 		c.take(p)
 	}

@@ -50,7 +50,7 @@ func (s *Service) review(ctx context.Context) error {
 	return err
 }
 
-// unmounted returns the sources that have pins, and none of some services to answer for them.
+// unmounted returns the sources with pins that none of the given services serves.
 func (c *Cache) unmounted(services []*Service) (ids []string) {
 	list, _ := c.flash.PinList()
 	for _, pin := range list {
@@ -68,13 +68,8 @@ func (s *Service) mark(ctx context.Context) error {
 	marked := pathSet{} // of the folders, which many pins may lead through
 	for _, p := range s.pins.all() {
 		r, err := s.walkHeld(ctx, p, func(path string, e meta.Entry) {
-			if e.IsFolder() && !marked.add(path) {
-				return
-			}
-			for key := range s.keysOf(path, e) {
-				if s.flash.IsPinned(key) {
-					_ = s.flash.PinEntry(key) // which cannot fail, unless the entry was lost just now
-				}
+			if !e.IsFolder() || marked.add(path) {
+				s.markKeys(path, e)
 			}
 		})
 		s.pins.setReach(p, r, false)
@@ -88,6 +83,15 @@ func (s *Service) mark(ctx context.Context) error {
 	return failure
 }
 
+// markKeys keeps an entry's pinned keys from the sweep of a review that is under way.
+func (s *Service) markKeys(path string, e meta.Entry) {
+	for key := range s.keysOf(path, e) {
+		if s.flash.IsPinned(key) {
+			_ = s.flash.PinEntry(key) // which cannot fail, unless the entry was lost just now
+		}
+	}
+}
+
 // learnReach makes sure that each pin has been walked since the start.
 func (s *Service) learnReach(ctx context.Context) {
 	if s.pins.exclusively(ctx, func() error { return nil }) == nil && s.pins.unwalked.Load() {
@@ -98,7 +102,7 @@ func (s *Service) learnReach(ctx context.Context) {
 // release unpins the keys of pins that have been removed, except those that another pin needs.
 // After an error it takes a review to release the rest.
 func (s *Service) release(ctx context.Context, gone []*pin) (failure error) {
-	if s.pins.twinHasSome() {
+	if s.sharesPinnedBlocks() {
 		return errOthersUnknown
 	}
 	for _, p := range gone {
@@ -135,7 +139,7 @@ func (s *Service) walkHeld(ctx context.Context, p *pin, visit func(path string, 
 		w := s.newWalker(s.tree.LastSeen(), func(path string, e meta.Entry, err error) error {
 			if err == nil {
 				see(path, e)
-			} else if s.hidesPins(path, e, err) {
+			} else if s.mayHaveMissedKeys(path, e, err) {
 				failure = err
 			}
 			return nil
@@ -151,8 +155,8 @@ func (s *Service) walkHeld(ctx context.Context, p *pin, visit func(path string, 
 	return r, failure
 }
 
-// hidesPins reports whether a walk's error may have kept it from pinned keys.
-func (s *Service) hidesPins(path string, e meta.Entry, err error) bool {
+// mayHaveMissedKeys reports whether a walk's error may have kept it from pinned keys.
+func (s *Service) mayHaveMissedKeys(path string, e meta.Entry, err error) bool {
 	if isDeadEnd(err) {
 		return false
 	}

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"maps"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -31,16 +30,16 @@ type pin struct {
 	outgrown bool // some of it has no room
 }
 
-// A reach is the tops and the way of a pin's walk; see walker.
-type reach struct{ tops, way []pathID }
+// A reach is what a pin depends on: the subtrees that it holds, and the names that were resolved to get to them.
+type reach struct{ roots, traversed []pathID }
 
 func (w *walker) reach() reach {
-	return reach{slices.Collect(maps.Keys(w.tops)), slices.Collect(maps.Keys(w.way))}
+	return reach{slices.Collect(maps.Keys(w.roots)), slices.Collect(maps.Keys(w.traversed))}
 }
 
 func (r reach) union(other reach) reach {
 	both := func(a, b []pathID) []pathID { return slices.Compact(slices.Sorted(slices.Values(slices.Concat(a, b)))) }
-	return reach{both(r.tops, other.tops), both(r.way, other.way)}
+	return reach{both(r.roots, other.roots), both(r.traversed, other.traversed)}
 }
 
 // A need is what it takes to bring a pin up to date.
@@ -70,17 +69,17 @@ type pins struct {
 	reviewDue atomic.Bool         // keys may be pinned that no pin stands for
 	unwalked  atomic.Bool         // some pin's reach is not known yet
 
-	mu        sync.Mutex // guards the rest
-	byPath    map[string]*pin
-	tops, way pathMap[watch] // of all the pins
-	changes   int64          // counts those that the tree has reported in them
-	pause     backoff        // of all background fetches, while flash cannot store them
+	mu               sync.Mutex // guards the rest
+	byPath           map[string]*pin
+	roots, traversed pathMap[watch] // of all the pins
+	changes          int64          // counts those that the tree has reported in them
+	pause            backoff        // of all background fetches, while flash cannot store them
 }
 
 func newPins(cache *Cache, source string) *pins {
 	p := &pins{
 		cache: cache, store: cache.flash, source: source, changing: semaphore.NewWeighted(1),
-		byPath: map[string]*pin{}, tops: pathMap[watch]{}, way: pathMap[watch]{},
+		byPath: map[string]*pin{}, roots: pathMap[watch]{}, traversed: pathMap[watch]{},
 	}
 	p.load()
 	return p
@@ -95,18 +94,6 @@ func (p *pins) stored() (paths []string, ok bool) {
 		}
 	}
 	return paths, ok
-}
-
-// twinHasSome reports whether another mount of the same source has pins, which may hold the same blocks.
-func (p *pins) twinHasSome() bool {
-	sourceOf := func(id string) string {
-		source, _, _ := strings.Cut(id, twinMark)
-		return source
-	}
-	list, _ := p.store.PinList()
-	return slices.ContainsFunc(list, func(pin flash.PinnedPath) bool {
-		return pin.Source != p.source && sourceOf(pin.Source) == sourceOf(p.source)
-	})
 }
 
 // exclusively calls change with changing held, and with the pins in line with the
@@ -204,10 +191,10 @@ func (p *pins) index(pin *pin, r reach) {
 			}
 		}
 	}
-	count(p.tops, r.tops, 1)
-	count(p.way, r.way, 1)
-	count(p.tops, pin.reach.tops, -1)
-	count(p.way, pin.reach.way, -1)
+	count(p.roots, r.roots, 1)
+	count(p.traversed, r.traversed, 1)
+	count(p.roots, pin.reach.roots, -1)
+	count(p.traversed, pin.reach.traversed, -1)
 	pin.reach = r
 }
 
@@ -215,26 +202,26 @@ func (p *pins) index(pin *pin, r reach) {
 func (p *pins) covers(path string) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.tops.covers(path)
+	return p.roots.covers(path)
 }
 
 // needs reports whether some pin holds a path, or leads through it.
 func (p *pins) needs(path string) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.way.has(path) || p.tops.covers(path)
+	return p.traversed.has(path) || p.roots.covers(path)
 }
 
 // holding returns the name of a pin that holds all under a path.
 func (p *pins) holding(path string) (name string, ok bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	top, ok := p.tops.covering(path)
+	top, ok := p.roots.covering(path)
 	if !ok || p.byPath[top] != nil {
 		return top, ok
 	}
 	for name, pin := range p.byPath {
-		if slices.Contains(pin.reach.tops, idOf(top)) {
+		if slices.Contains(pin.reach.roots, idOf(top)) {
 			return name, true
 		}
 	}
@@ -251,8 +238,8 @@ func (p *pins) changed(path string) {
 			watches[idOf(path)] = watch{w.pins, p.changes}
 		}
 	}
-	note(p.way, path)
-	for note(p.tops, path); path != ""; note(p.tops, path) {
+	note(p.traversed, path)
+	for note(p.roots, path); path != ""; note(p.roots, path) {
 		path, _ = meta.Split(path)
 	}
 }
@@ -265,9 +252,9 @@ func (p *pins) needOf(pin *pin) need {
 	changed := func(watches pathMap[watch], ids []pathID) bool {
 		return slices.ContainsFunc(ids, func(id pathID) bool { return watches[id].changed > pin.seen })
 	}
-	if changed(p.tops, pin.reach.tops) { // perhaps in one name alone, and its folder has more to show
+	if changed(p.roots, pin.reach.roots) { // a single lookup may have seen the change, so the folder is listed again
 		pin.need = needsRefresh
-	} else if changed(p.way, pin.reach.way) {
+	} else if changed(p.traversed, pin.reach.traversed) {
 		pin.need = max(pin.need, needsFill)
 	}
 	pin.seen = p.changes

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -124,6 +125,42 @@ func TestListingsThatLeadToAPinAreKept(t *testing.T) {
 	}
 }
 
+func TestAPinDuringAReviewKeepsKeysThatWerePinnedAlready(t *testing.T) {
+	r := newPinRig(t)
+	must(t, r.pin())
+	must(t, r.flash.Repin(r.pin)) // a round whose own marking knew nothing of the pin
+	r.expectPinned(pinnedSize)
+}
+
+func TestAChangedListingIsPinnedBeforeTheKeeperComes(t *testing.T) {
+	r := newPinRig(t)
+	must(t, r.pin())
+	r.source.Delete("a/b/set/9")
+	must(t, r.tree.Each(t.Context(), "a/b/set", func(meta.Entry) error { return nil }))
+	r.tree.Save()
+	for _, key := range r.tree.Keys("a/b/set", true) {
+		if _, there := r.flash.Size(key); there && !r.flash.IsPinned(key) {
+			t.Errorf("%v is not pinned", key)
+		}
+	}
+}
+
+func TestAVersionIsRecordedForThePinThatIsLeft(t *testing.T) {
+	r := newPinRig(t)
+	var once sync.Once
+	must(t, r.Pin(t.Context(), []string{"a", "a/b/set"}, func(p Progress) {
+		if p.Files > 0 {
+			once.Do(func() { _, _, _ = r.Unpin(t.Context(), []string{"a"}) })
+		}
+	}))
+	if pins := r.Pins(); len(pins) != 1 {
+		t.Fatalf("the pins are %q", pins)
+	}
+	if e, _ := r.tree.Peek("a/b/set/0"); !r.tree.IsPinnedVersion("a/b/set/0", e) {
+		t.Error("the version is not recorded")
+	}
+}
+
 func TestPinsOutlastTheMountOfAnotherSource(t *testing.T) {
 	r := newPinRig(t)
 	must(t, r.pin())
@@ -163,6 +200,22 @@ func TestEachMountOnACacheHasItsOwnPins(t *testing.T) {
 	one.expectPinned(pinnedSize / 2)
 	two.unpin()
 	one.expectPinned(0)
+}
+
+func TestSourcesWithOneSharedNameKeepEachOthersPins(t *testing.T) {
+	one, source := newPinRig(t), sourcetest.New()
+	must(t, one.Close())
+	one.opts.SharedName, one.opts.CacheDir = "name", t.TempDir()
+	one.start(one.opts)
+	source.ID = "another"
+	for i := range 20 {
+		source.Put(fmt.Sprint("a/b/set/", i), sourcetest.Noise(i, pinnedSize/20))
+	}
+	two := one.beside(source, "/two")
+	must(t, errors.Join(one.pin(), two.pin()))
+	one.expectPinned(pinnedSize)
+	one.unpin()
+	one.expectPinned(pinnedSize)
 }
 
 func TestTwinsShareBlocksButNotPins(t *testing.T) {

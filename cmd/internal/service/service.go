@@ -54,7 +54,7 @@ type Options struct {
 
 	Device, Memory    *os.File // as in fusefs.Options
 	OwnDevice         bool
-	Anchor            string // of the service before
+	Anchor, ID        string // of the service before
 	Supervisor        int    // its process ID; 0 for none
 	Restarts, Crashes int64
 
@@ -161,13 +161,13 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 		s.closers = append(s.closers, s.shared.Close)
 	}
 	s.prefetcher = prefetch.New(prefetch.Options{Mode: o.Prefetch, Budget: s.budget, Clock: clockwork.NewRealClock(), Log: o.Log})
-	s.id = common.reserveID(o.Source.Traits().ID, o.MountPoint)
+	s.id = common.reserveID(o.Source.Traits().ID, o.MountPoint, o.ID)
 	s.pins = newPins(common, s.id)
 	s.tree = meta.New(meta.Options{
 		Source: o.Source, ID: s.id, Flash: s.flash, TTL: o.MetadataTTL, NegativeTTL: o.NegativeTTL, Budget: s.budget, Log: o.Log,
 		MayPrefetch: s.prefetcher.MayList, Missed: s.prefetcher.Missed, Changed: s.pins.changed, Anchor: o.Anchor,
 	})
-	s.closers = append(s.closers, func() error { s.tree.Close(); common.leave(s); return nil })
+	s.closers = append(s.closers, func() error { s.tree.Close(); common.unregister(s); return nil })
 	usedBefore := common.wasUsed
 	if err := s.checkSource(ctx); err != nil {
 		return nil, err
@@ -177,7 +177,7 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 		Source: o.Source, Name: s.blockName(usedBefore), Shared: s.shared, Trace: o.Trace, Log: o.Log, Scheduler: scheduler,
 	})
 	s.prefetcher.Start(s.tree, scheduler.Cache)
-	common.enter(s)
+	common.register(s)
 	s.closers = append(s.closers, func() error { s.prefetcher.Close(); s.cache.Close(); return nil }, s.keepPins())
 	return s, nil
 }

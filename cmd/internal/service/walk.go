@@ -43,19 +43,19 @@ type walker struct {
 	*Service
 	view  meta.View
 	visit visitor
-	// pass, if set, is called once for each folder and link on the way to a top.
+	// pass, if set, is called once for each folder and link on the way to a root.
 	pass func(path string, e meta.Entry)
 	// offline takes the versions that an outage would show.
 	offline bool
 	// staysInside follows no link that is met in a folder.
 	staysInside bool
 
-	tops pathSet // where walks began: at the paths, and at the targets of links
-	way  pathSet // the names that were looked up to get there, missing ones too
+	roots     pathSet // where walks began: at the paths, and at the targets of links
+	traversed pathSet // the names that were looked up to get there, missing ones too
 }
 
 func (s *Service) newWalker(view meta.View, visit visitor) *walker {
-	return &walker{Service: s, view: view, visit: visit, tops: pathSet{}, way: pathSet{}}
+	return &walker{Service: s, view: view, visit: visit, roots: pathSet{}, traversed: pathSet{}}
 }
 
 // walk returns the error that stopped it, which is the visitor's or ctx's.
@@ -68,12 +68,12 @@ func (w *walker) walk(ctx context.Context, path string) error {
 }
 
 func (w *walker) walkTop(ctx context.Context, top string, e meta.Entry) error {
-	if w.tops.covers(top) {
+	if w.roots.covers(top) {
 		return nil
 	}
-	w.tops.add(top)
+	w.roots.add(top)
 	return prefetch.Walk(ctx, w.view, top, e, func(path string, e meta.Entry, err error) error {
-		if nearest, _ := w.tops.covering(path); nearest != top { // another walk has it
+		if nearest, _ := w.roots.covering(path); nearest != top { // another walk has it
 			return nil
 		}
 		e = w.version(path, w.tree.Latest(path, e))
@@ -97,7 +97,7 @@ func (w *walker) version(path string, latest meta.Entry) meta.Entry {
 func (w *walker) follow(ctx context.Context, link string, e meta.Entry) error {
 	folder, name := meta.Split(link)
 	top, target, err := w.resolve(ctx, folder, name)
-	if err == nil && isWithin(link, top) && !w.tops.covers(top) {
+	if err == nil && isWithin(link, top) && !w.roots.covers(top) {
 		err = errLeadsUp // or a link to ".." would bring in all that is beside the walk
 	}
 	if isDeadEnd(err) {
@@ -129,7 +129,7 @@ func (w *walker) resolve(ctx context.Context, folder, path string) (at string, e
 		}
 		at = strings.TrimPrefix(outer[len(root):], "/")
 		if e, err = w.view.Lookup(ctx, at); err != nil {
-			w.way.add(at)
+			w.traversed.add(at)
 			return "", e, err
 		}
 		if e = w.version(at, e); !e.IsLink() {
@@ -156,7 +156,7 @@ func (w *walker) resolve(ctx context.Context, folder, path string) (at string, e
 }
 
 func (w *walker) passBy(path string, e meta.Entry) {
-	if !w.tops.covers(path) && w.way.add(path) && w.pass != nil {
+	if !w.roots.covers(path) && w.traversed.add(path) && w.pass != nil {
 		w.pass(path, e)
 	}
 }

@@ -38,8 +38,8 @@ type warming struct {
 	ctx   context.Context
 	stop  context.CancelCauseFunc
 	steps errgroup.Group
-	// isNews, if set, is told of each failure, and decides whether it is reported.
-	isNews func(path string, err error) bool
+	// shouldReport, if set, is told of each failure, and decides whether it is reported.
+	shouldReport func(path string, err error) bool
 
 	settledAt func() time.Time // settleTime after the first racily clean file was met
 
@@ -171,7 +171,7 @@ func (w *warming) keepToWindow() {
 // fail reports a path that could not be warmed, or a link that is left out.
 func (w *warming) fail(path string, err error) {
 	switch {
-	case w.isNews != nil && !w.isNews(path, err):
+	case w.shouldReport != nil && !w.shouldReport(path, err):
 	case errors.Is(err, errLeftOut):
 		w.add(Progress{Path: path, Warning: err.Error()})
 	case errors.Is(err, disk.ErrNotKept) && !w.flash.Stats().Healthy:

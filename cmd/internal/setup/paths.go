@@ -32,7 +32,7 @@ type Layout struct {
 // SettlePaths resolves the paths of the source and mount point, and clears
 // a dead mount from the latter. It keeps off a mount that waits for a server.
 func (c *Config) SettlePaths(ctx context.Context, state *handover.State) (l Layout, err error) {
-	if l.mountPoint = state.MountPoint; state.Mounted() || state.Prepared || state.Borrowed {
+	if l.mountPoint = state.MountPoint; state.HasBeenServed() || state.Prepared || state.Borrowed {
 		l.table, err = mounts.Read()
 	} else if l.mountPoint, err = c.Resolve(ctx, l.mountPoint); err == nil {
 		l.table, err = vacate(ctx, l.mountPoint) // this comes first, since a dead mount may cover the source
@@ -40,7 +40,7 @@ func (c *Config) SettlePaths(ctx context.Context, state *handover.State) (l Layo
 	if err != nil {
 		return l, err
 	}
-	if state.Mounted() || state.Prepared { // all is resolved and checked
+	if state.HasBeenServed() || state.Prepared { // all is resolved and checked
 		if !IsURL(c.Source) {
 			l.sourceDir = c.Source
 		}
