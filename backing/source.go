@@ -53,7 +53,8 @@ type Xattr = contract.Xattr
 type Page = contract.Page
 
 // A Range names the bytes from Offset on in one Version of the file at Path,
-// which has FileSize bytes.
+// which has FileSize bytes. VersionID is what a versioned bucket calls that
+// version. It may be "", and only saves looking for a version that has been replaced.
 type Range = contract.Range
 
 // Traits are the fixed facts of a source. ID tells it from every other, holds

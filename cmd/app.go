@@ -80,7 +80,7 @@ func newApp(stdout, stderr io.Writer) *cli.App {
 		Version:     versionText(),
 		Commands: []*cli.Command{
 			mountCommand(), unmountCommand(), restartCommand(), statsCommand(), warmCommand(), pinCommand(), unpinCommand(),
-			evictCommand(), cachedCommand(), simulateCommand(), completionCommand(),
+			evictCommand(), cachedCommand(), snapshotCommand(), simulateCommand(), completionCommand(),
 		},
 		Writer:                stdout,
 		ErrWriter:             stderr,

@@ -11,6 +11,7 @@ import (
 	"github.com/emberfs/emberfs/cmd/internal/setup"
 	"github.com/emberfs/emberfs/cmd/internal/units"
 	"github.com/emberfs/emberfs/internal/frame"
+	"github.com/emberfs/emberfs/internal/meta"
 	"github.com/emberfs/emberfs/internal/prefetch"
 	"github.com/emberfs/emberfs/policy"
 )
@@ -34,6 +35,9 @@ func mountFlags() []cli.Flag {
 		derived("max-bandwidth", "no limit", "fetch at most `SIZE` a second from the source, readers first"),
 		value("hedge", "on", "`on|off`: send a hedged request when one to S3 is well behind"),
 		&cli.StringFlag{Name: oldHedgeFlag, Value: "on", Hidden: true, Usage: "`on|off`: the earlier name of --hedge"},
+		value("snapshot", "", "show the tree in `FILE`, from 'emberfs snapshot', and never ask the source about a name"),
+		value("record", "", "note in `FILE` what programs read, for --replay"),
+		value("replay", "", "fetch what `FILE` has recorded, ahead of the programs"),
 		toggle("daemon", "go to the background once the mount is ready"),
 		toggle("supervise", "keep the mount, and all that is open in it, through a crash of the serving process"),
 
@@ -79,17 +83,8 @@ const sharedPasswordVariable = "EMBERFS_SHARED_CACHE_PASSWORD"
 
 func readMountConfig(s *settings, source, mountPoint string) (*setup.Config, error) {
 	config := &setup.Config{
-		Source: source,
-		Backing: backing.Options{
-			Timeout:       get(s, "timeout", parseTimeout),
-			NoHedging:     !get(s, oldHedgeFlag, parseSwitch),
-			Endpoint:      get(s, "endpoint", trimmed),
-			Addressing:    get(s, "addressing", oneOf("path", "virtual")),
-			Region:        strings.ToLower(get(s, "region", trimmed)),
-			Profile:       get(s, "profile", trimmed),
-			Anonymous:     get(s, "anonymous", parseSwitch),
-			RequesterPays: get(s, "requester-pays", parseSwitch),
-		},
+		Source:  source,
+		Backing: readSourceOptions(s),
 		Service: service.Options{
 			MountPoint:       mountPoint,
 			AllowUnreachable: allowsUnreachable(s.values["o"].Text),
@@ -122,6 +117,9 @@ func readMountConfig(s *settings, source, mountPoint string) (*setup.Config, err
 		Supervise:      get(s, "supervise", parseSwitch),
 		MetricsAddress: get(s, "metrics-address", unlessOff(parseAddress)),
 		TraceFile:      get(s, "trace", unlessOff(setup.ExpandHome)),
+		SnapshotFile:   get(s, "snapshot", setup.ExpandHome),
+		RecordFile:     get(s, "record", unlessOff(setup.ExpandHome)),
+		ReplayFile:     get(s, "replay", unlessOff(setup.ExpandHome)),
 		LogFile:        get(s, "log-file", setup.ExpandHome),
 		LogLevel:       get(s, "log-level", parseLogLevel),
 		LogJSON:        get(s, "log-format", oneOf("text", "json")) == "json",
@@ -129,7 +127,26 @@ func readMountConfig(s *settings, source, mountPoint string) (*setup.Config, err
 	if o := config.Service; s.err == nil && o.SharedCache != "" && o.SharedName == "" && !setup.IsURL(source) {
 		return nil, errors.New("a directory's path may mean other files on other machines, so --shared-cache needs a name for it; add --shared-name NAME, the same on each machine")
 	}
+	if s.err == nil && config.ReplayFile != "" && config.Service.Prefetch == prefetch.Off {
+		return nil, errors.New("--replay is a kind of prefetching, so it cannot go with --prefetch off; give --prefetch files for little else")
+	}
+	if config.SnapshotFile != "" {
+		config.Service.MetadataTTL, config.Service.NegativeTTL = meta.Forever, nil
+	}
 	return config, s.err
+}
+
+func readSourceOptions(s *settings) backing.Options {
+	return backing.Options{
+		Timeout:       get(s, "timeout", parseTimeout),
+		NoHedging:     !get(s, oldHedgeFlag, parseSwitch),
+		Endpoint:      get(s, "endpoint", trimmed),
+		Addressing:    get(s, "addressing", oneOf("path", "virtual")),
+		Region:        strings.ToLower(get(s, "region", trimmed)),
+		Profile:       get(s, "profile", trimmed),
+		Anonymous:     get(s, "anonymous", parseSwitch),
+		RequesterPays: get(s, "requester-pays", parseSwitch),
+	}
 }
 
 // unlessOff lets the word off stand for no value, so that a restart can take one away.

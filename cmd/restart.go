@@ -16,7 +16,7 @@ import (
 // fixedFlags say what is mounted, how the kernel shows it and how its blocks are named, so a restart cannot change them.
 var fixedFlags = []string{
 	"daemon", "supervise", "endpoint", "addressing", "region", "profile", "anonymous", "requester-pays",
-	"allow-other", "uid", "gid", "file-mode", "dir-mode", "o", "block-size", "shared-name",
+	"allow-other", "uid", "gid", "file-mode", "dir-mode", "o", "block-size", "shared-name", "snapshot",
 }
 
 func restartCommand() *cli.Command {
@@ -37,8 +37,8 @@ func restartCommand() *cli.Command {
 		ArgsUsage: "MOUNTPOINT",
 		Description: `Programs that use the mount see a short pause, and its process ID stays. What is
 not given, as a flag or a variable, stays as it is; off takes away a --trace,
---metrics-address or --shared-cache. If the binary, the flags or the credentials
-are no good, the mount goes on as before.
+--record, --replay, --metrics-address or --shared-cache. If the binary, the flags
+or the credentials are no good, the mount goes on as before.
 
 Examples:
   emberfs restart ~/data

@@ -100,7 +100,7 @@ func latency(mean float64, answers int64) string {
 
 func ratio(r float64) string { return choose(r > 0, fmt.Sprintf("%.2f", r), "-") }
 
-func choose(condition bool, yes, no string) string {
+func choose[T any](condition bool, yes, no T) T {
 	if condition {
 		return yes
 	}

@@ -31,6 +31,7 @@ func (fs *fileSystem) lookup(w *worker, parent *node, name string, out *fuse.Ent
 	ctx := new(w.caller())
 	defer ctx.finish()
 	path := meta.Join(parent.path(), name)
+	fs.Scheduler.LookedUp(path)
 	*out = fuse.EntryOut{}
 	e, left, err := fs.Tree.Lookup(ctx, path)
 	if err != nil && !errors.Is(err, syscall.ENOENT) && !errors.Is(err, context.Canceled) {

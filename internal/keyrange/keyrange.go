@@ -69,6 +69,7 @@ type Gap struct {
 // for use. It is not synchronised.
 type Splitter struct {
 	PageSize int // keys on the longest page
+	Pages    int // that a range is meant to have, if that is more than PagesPerSplit
 
 	// start is the middle key of the first page. The density is measured from
 	// there, since the first keys are often unlike the rest.
@@ -129,7 +130,7 @@ func (s *Splitter) Split(g Gap) (string, bool) {
 		return "", false
 	}
 	// A sixteenth of a page is taken off, so that a good estimate does not spill onto one more.
-	length := new(big.Int).Mul(width, big.NewInt(PagesPerSplit*16-1))
+	length := new(big.Int).Mul(width, big.NewInt(int64(max(s.Pages, PagesPerSplit))*16-1))
 	length.Rsh(length, 4)
 	shortest := width.Add(length, width.Rsh(width, 1)) // leaves half a page
 	if g.To != "" && g.Alphabet.distance(g.From, g.To).Cmp(shortest) < 0 {

@@ -15,7 +15,8 @@
 //	rest     the rest of a file, folder or tree, once the misses in it have cost as much
 //	           rest.go
 //	history  what followed last time
-//	           history.go
+//	           history.go    on this cache
+//	           replay.go     in a recording that the user supplies
 //
 // Across files, next and history say which file comes, and a follower
 // (follower.go) runs ahead of the program through those. Same says what to fetch of each.

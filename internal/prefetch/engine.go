@@ -54,6 +54,7 @@ type engine struct {
 	accounts [blocks.Predictors]account
 	listings *listingCredit
 	history  *history
+	replay   *replay // nil for none; it outlasts jobs, since a program may start late
 	job
 }
 
@@ -141,6 +142,7 @@ func (e *engine) closed(path string) {
 // began is told of each read, before it waits.
 func (e *engine) began(path string, entry meta.Entry, read span, wait blocks.Wait) {
 	f := e.use(path, entry, read.start == 0)
+	e.followReplay(path, read)
 	e.reads++
 	f.lastRead = e.reads
 	f.footprint.add(read)
@@ -238,6 +240,7 @@ func (e *engine) noteAccess(a access) *follower {
 // reports whether some still wait for room, which comes without an event.
 func (e *engine) resume() bool {
 	e.noRoom = false
+	e.advanceReplay()
 	for _, f := range slices.Clone(e.followers) {
 		if f.needsAdvance {
 			e.advance(f)

@@ -85,14 +85,21 @@ type repetition struct {
 
 // add takes the earlier place of an access, and reports whether the job is repeating what happened there.
 func (r *repetition) add(place int) bool {
-	repeats := slices.ContainsFunc(r.places, func(earlier int) bool { return earlier < place && place <= earlier+historyReach })
+	isFirst := len(r.places) == 0
+	repeats := r.isTogether(place, historyReach)
 	if repeats {
 		r.confidence = min(r.confidence+1, maxConfidence)
-	} else if len(r.places) > 0 {
+	} else if !isFirst {
 		r.confidence = max(r.confidence-missPenalty, minConfidence)
 	}
-	r.places = append(r.places[max(len(r.places)+1-historyReach, 0):], place)
 	return repeats && r.confidence > 0
+}
+
+// isTogether notes a place, and reports whether it is at most reach beyond one of the last few.
+func (r *repetition) isTogether(place, reach int) bool {
+	together := slices.ContainsFunc(r.places, func(earlier int) bool { return earlier < place && place <= earlier+reach })
+	r.places = append(r.places[max(len(r.places)+1-historyReach, 0):], place)
+	return together
 }
 
 // followHistory logs an access. Unless a follower foresaw it, it starts one if the program is repeating itself.

@@ -1,10 +1,13 @@
 package prefetch
 
 import (
+	"errors"
+	"io"
 	"iter"
 
 	"github.com/emberfs/emberfs/internal/blocks"
 	"github.com/emberfs/emberfs/internal/meta"
+	"github.com/emberfs/emberfs/internal/recording"
 )
 
 // maxPagesPerMiss is how many more pages of a long folder one lookup's miss pays for.
@@ -65,4 +68,25 @@ func (m *mount) listMore(folder, name string, misses int) {
 func (m *mount) announce(folder string, files, bytes int64) {
 	m.opts.Log.Info("a data set is being read in random order; fetching the rest in the background",
 		"folder", "/"+folder, "files", files, "bytes", bytes)
+}
+
+func (m *mount) readSteps(n int, then func([]recording.Step, bool)) {
+	go func() {
+		var steps []recording.Step
+		var err error
+		for len(steps) < n && err == nil {
+			var step recording.Step
+			if step, err = m.opts.Replay.Next(); err == nil {
+				steps = append(steps, step)
+			}
+		}
+		if err != nil && !errors.Is(err, io.EOF) && m.ctx.Err() == nil {
+			m.opts.Log.Warn("the replay ends early", "error", err)
+		}
+		m.post(m.ctx, func(*engine) { then(steps, err != nil) })
+	}()
+}
+
+func (m *mount) announceReplayed(steps, skipped int) {
+	m.opts.Log.Info("all of the replay has been asked for", "steps", steps, "reads_of_changed_or_missing_files", skipped)
 }

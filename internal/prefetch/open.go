@@ -8,6 +8,7 @@ import (
 
 	"github.com/emberfs/emberfs/internal/blocks"
 	"github.com/emberfs/emberfs/internal/meta"
+	"github.com/emberfs/emberfs/internal/recording"
 )
 
 const (
@@ -90,6 +91,7 @@ func (f *File) Prepare(ctx context.Context) (sparse bool, err error) {
 			p.tell(event{call: func(e *engine) { e.openWaits(f.path) }}, true)
 		}
 	}
+	f.record(expected.firstBlock*p.cache.BlockSize(), 1)
 	err = f.blocks.Await(ctx, expected.firstBlock, willWait)
 	switch {
 	case err != nil || f.oneBlock:
@@ -139,10 +141,17 @@ func (f *File) Closed() {
 
 // Began implements blocks.Observer.
 func (f *File) Began(offset, length int64, wait blocks.Wait) {
+	f.record(offset, length)
 	if !f.reported.Load() { // a store would take the cache line from the other readers
 		f.reported.Store(true)
 	}
 	f.prefetcher.tell(event{file: f, read: span{offset, offset + length}, outcome: blocks.Outcome{Wait: wait}}, wait >= blocks.Late)
+}
+
+func (f *File) record(offset, length int64) {
+	if to := f.prefetcher.opts.Record; to != nil {
+		to.Add(recording.Step{Kind: recording.Read, Path: f.path, Offset: offset, Length: length, Version: fingerprintOf(f.entry)})
+	}
 }
 
 // Ended implements blocks.Observer.

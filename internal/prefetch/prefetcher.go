@@ -12,6 +12,7 @@ import (
 	"github.com/emberfs/emberfs/internal/blocks"
 	"github.com/emberfs/emberfs/internal/budget"
 	"github.com/emberfs/emberfs/internal/meta"
+	"github.com/emberfs/emberfs/internal/recording"
 	"github.com/emberfs/emberfs/internal/stats"
 )
 
@@ -34,6 +35,9 @@ type Options struct {
 	Budget budget.Budget
 	Clock  clockwork.Clock
 	Log    *slog.Logger
+
+	Record *recording.Writer // is told of each access, in any Mode; nil for none
+	Replay *recording.Reader // nil for none; Off replays nothing
 }
 
 // A Prefetcher watches one mount. It is safe for concurrent use.
@@ -96,8 +100,14 @@ func (p *Prefetcher) Missed(folder, name string) {
 	p.tell(event{call: func(e *engine) { e.missed(folder, name) }}, true)
 }
 
+// LookedUp is told of each name that the kernel asks for.
+func (p *Prefetcher) LookedUp(path string) {
+	p.opts.Record.Add(recording.Step{Kind: recording.Lookup, Path: path})
+}
+
 // Listed is told of the first page of each folder that a program lists.
 func (p *Prefetcher) Listed(folder string, first *meta.Page) {
+	p.opts.Record.Add(recording.Step{Kind: recording.List, Path: folder})
 	p.tell(event{call: func(e *engine) { e.listed(folder, first) }}, false)
 }
 
@@ -171,6 +181,10 @@ func (p *Prefetcher) run() {
 	}
 	h := newHistory(int(limit), p.tree.Hint(historyName))
 	e := newEngine(m, p.opts.Mode, p.cache.BlockSize(), p.opts.Budget, &p.listings, h)
+	if p.opts.Replay != nil && p.opts.Mode != Off {
+		e.replay = &replay{read: m.readSteps, finished: m.announceReplayed, files: map[string]*replayFile{}}
+		e.advanceReplay()
+	}
 	var saving sync.WaitGroup
 	save := func() {
 		if h.changed {

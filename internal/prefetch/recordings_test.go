@@ -9,14 +9,14 @@ import (
 	"testing"
 )
 
-// A recording is what the kernel asked for while a real program ran. tests/record makes them, and has the format.
-type recording struct {
+// A recordedJob is what the kernel asked for while a real program ran. tests/record makes them, and has the format.
+type recordedJob struct {
 	paths    []string
 	sizes    map[string]int64
 	requests []string
 }
 
-func load(t *testing.T, path string) *recording {
+func load(t *testing.T, path string) *recordedJob {
 	compressed, err := os.Open(path)
 	if err != nil {
 		t.Fatal(err)
@@ -30,7 +30,7 @@ func load(t *testing.T, path string) *recording {
 	if err != nil {
 		t.Fatal(err)
 	}
-	rec := &recording{sizes: map[string]int64{}}
+	rec := &recordedJob{sizes: map[string]int64{}}
 	for line := range strings.Lines(string(text)) {
 		line = strings.TrimSuffix(line, "\n")
 		if rest, isFile := strings.CutPrefix(line, "file "); isFile {
@@ -52,7 +52,7 @@ func number(t *testing.T, text string) int64 {
 }
 
 // replay makes the requests one after another, so a program with threads waits longer here than it would.
-func (r *rig) replay(rec *recording) {
+func (r *rig) replay(rec *recordedJob) {
 	for _, line := range rec.requests {
 		verb, rest, _ := strings.Cut(line, " ")
 		if verb == "list" {

@@ -64,6 +64,7 @@ type Shared struct {
 // Source describes the traffic to the source.
 type Source struct {
 	Name           string  `json:"name"`
+	Snapshot       string  `json:"snapshot,omitempty"` // the ID of the one that is mounted
 	Reachable      bool    `json:"reachable"`
 	Requests       int64   `json:"requests"`
 	Bytes          int64   `json:"bytes"` // file bytes fetched

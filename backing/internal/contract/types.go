@@ -33,6 +33,7 @@ type Range struct {
 	Path, Version string
 	FileSize      int64
 	Offset        int64
+	VersionID     string // see backing.Range
 }
 
 // Traits are the fixed facts of a source.

@@ -27,10 +27,34 @@ func (s *Source) Check(ctx context.Context, earlier string) (string, error) {
 	return anchor, s.client.blameRegion(err)
 }
 
-func (s *Source) check(ctx context.Context, earlier string) (string, error) {
-	var last error // of the last attempt that ran to its end
-	err := s.guard.Check(ctx, func(c *guard.Call) error {
-		err := s.probeRoot(c)
+// CheckByReading implements ranges.Scanner.
+func (s *Source) CheckByReading(ctx context.Context, path, earlier string) (string, error) {
+	if path == "" {
+		return s3Anchor, nil
+	}
+	last, err := s.try(ctx, func(c *guard.Call) error {
+		reply, err := s.client.send(c.Ctx, c, request{method: http.MethodGet, key: s.prefix + path, byteRange: "bytes=0-0", ifMatch: "*"})
+		if err == nil {
+			_ = reply.Body.Close()
+		}
+		return err
+	})
+	switch status := refusalIn(err).status; {
+	case isDenied(err): // as it is for a key that is gone, without the right to list
+		s.guard.Log.Warn("the snapshot's first file may not be read; if none can, check the credentials, s3:GetObject and --requester-pays", "error", err)
+	case err == nil, errors.Is(err, syscall.ENOENT), errors.Is(err, syscall.ENODATA):
+	case status == http.StatusPreconditionFailed, status == http.StatusRequestedRangeNotSatisfiable:
+	default:
+		anchor, err := s.explain(err, last, earlier)
+		return anchor, s.client.blameRegion(err)
+	}
+	return s3Anchor, nil
+}
+
+// try makes a check's request. It also returns the error of the last attempt that ran to its end.
+func (s *Source) try(ctx context.Context, probe func(*guard.Call) error) (last, err error) {
+	err = s.guard.Check(ctx, func(c *guard.Call) error {
+		err := probe(c)
 		if c.Ctx.Err() == nil {
 			last = err
 		}
@@ -39,7 +63,11 @@ func (s *Source) check(ctx context.Context, earlier string) (string, error) {
 		}
 		return err
 	})
-	refusal, bucket := refusalIn(err), s.client.bucket
+	return last, err
+}
+
+func (s *Source) check(ctx context.Context, earlier string) (string, error) {
+	last, err := s.try(ctx, s.probeRoot)
 	if err == nil && earlier == "" && s.client.endpoint != "" {
 		if err := s.checkPaging(ctx); err != nil {
 			return "", err
@@ -51,6 +79,14 @@ func (s *Source) check(ctx context.Context, earlier string) (string, error) {
 		return s3Anchor, nil
 	case errors.Is(err, syscall.ENOENT):
 		return "", s.explainEmptyPrefix(ctx)
+	}
+	return s.explain(err, last, earlier)
+}
+
+// explain returns the result of a check that the store has not answered as it should.
+func (s *Source) explain(err, last error, earlier string) (string, error) {
+	refusal, bucket := refusalIn(err), s.client.bucket
+	switch {
 	case refusal.wantsVirtualHost():
 		return "", contract.Failf(syscall.EINVAL, "the store wants the bucket in the host name (%s): use --addressing virtual", refusal.words())
 	case isDenied(err):

@@ -47,6 +47,8 @@ type client struct {
 
 	route atomic.Pointer[route]
 	skew  atomic.Int64 // the server's clock minus ours
+
+	sawVersions atomic.Bool // a reply has named a version, so the bucket keeps them
 }
 
 // A route is where the bucket is, and how to sign for it.
@@ -242,6 +244,9 @@ func (c *client) roundTrip(call *guard.Call, r *http.Request, timed bool) (*http
 		return nil, guard.Transient{Err: err}
 	}
 	g.Answered(start)
+	if !c.sawVersions.Load() && versionIDOf(reply) != "" {
+		c.sawVersions.Store(true)
+	}
 	if timed && reply.StatusCode < http.StatusMultipleChoices { // a refusal may come from nearer by
 		call.RoundTrip(connected.Load())
 	}

@@ -13,6 +13,11 @@ type object struct {
 	size     int64  // -1 if unknown
 	modified int64  // Unix seconds
 
+	// From a listing of versions:
+	versionID       string
+	modifiedNanos   int32 // beyond modified
+	latest, deleted bool  // the latter of a delete marker
+
 	common         bool   // from a listing: the key is a common prefix
 	weak           bool   // from headers: the ETag was marked weak
 	encoding       string // from headers: the Content-Encoding, unless it is identity
@@ -54,6 +59,14 @@ func objectOf(reply *http.Response) object {
 	o.decoded = o.encoding == "" && (o.storedEncoding != "" || strings.HasPrefix(h.Get("Warning"), "214") ||
 		o.weak && h.Get("Vary") != "" || reply.StatusCode == http.StatusOK && (o.size < 0 || o.weak))
 	return o
+}
+
+// versionIDOf returns "" unless the reply is about a version that the bucket would keep.
+func versionIDOf(reply *http.Response) string {
+	if id := reply.Header.Get("X-Amz-Version-Id"); id != nullVersion {
+		return id
+	}
+	return ""
 }
 
 // lastModified returns Unix seconds, or 0.

@@ -32,13 +32,16 @@ const (
 
 var listingBuffers = sync.Pool{New: func() any { return new(bytes.Buffer) }}
 
-// A query is one ListObjectsV2 request.
+// A query is one request for ListObjectsV2 or ListObjectVersions.
 type query struct {
 	prefix string
 	limit  int
 	deep   bool   // no delimiter
 	token  string // the request carries this continuation token,
 	after  string // or else starts after the prefix and this
+
+	versions     bool // which has no token: it goes on after that key, or after this version of it
+	afterVersion string
 }
 
 func (q query) request() request {
@@ -46,9 +49,19 @@ func (q query) request() request {
 	if !q.deep {
 		values.Set("delimiter", "/")
 	}
-	if q.token != "" {
+	if q.versions {
+		values.Del("list-type")
+		values.Set("versions", "")
+	}
+	switch {
+	case q.token != "":
 		values.Set("continuation-token", q.token)
-	} else if q.after != "" {
+	case q.afterVersion != "":
+		values.Set("key-marker", q.prefix+q.after)
+		values.Set("version-id-marker", q.afterVersion)
+	case q.after != "" && q.versions:
+		values.Set("key-marker", q.prefix+q.after)
+	case q.after != "":
 		values.Set("start-after", q.prefix+q.after)
 	}
 	return request{method: http.MethodGet, query: values}
@@ -196,6 +209,12 @@ func (s *Source) fetchListing(ctx context.Context, c *guard.Call, q query) (list
 	if err != nil {
 		return bad(err)
 	}
+	switch {
+	case q.versions && !found.ofVersions: // it has ignored the parameter
+		return listing{}, errNoVersions
+	case found.ofVersions && !q.versions:
+		return bad(errNoListing)
+	}
 	for _, o := range found.objects {
 		if !strings.HasPrefix(o.key, q.prefix) {
 			return bad(fmt.Errorf("the reply holds %q", o.key))
@@ -216,7 +235,8 @@ func (b *listingBody) Read(p []byte) (int, error) {
 	if n > 0 {
 		b.call.Received(n)
 		// A proxy's error page is no sign of life from the source.
-		if start := b.sofar.Bytes(); bytes.Contains(start[:min(len(start), 256)], []byte(listingElement)) {
+		start := b.sofar.Bytes()[:min(b.sofar.Len(), 256)]
+		if bytes.Contains(start, []byte(listingElement)) || bytes.Contains(start, []byte(versionsElement)) {
 			b.call.Guard.Heard()
 		}
 	}

@@ -1,10 +1,12 @@
 package s3
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
 	"net/http"
+	"net/url"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -39,8 +41,9 @@ type read struct {
 // terms are what a GET asks for, apart from its range.
 type terms struct {
 	etag        string
-	conditional bool // If-Match names the ETag
-	gzip        bool // is accepted
+	conditional bool   // If-Match names the ETag
+	gzip        bool   // is accepted
+	versionID   string // "" for the latest
 }
 
 func (s *Source) Read(ctx context.Context, r contract.Range, buffers [][]byte, filled func(int)) error {
@@ -53,12 +56,62 @@ func (s *Source) Read(ctx context.Context, r contract.Range, buffers [][]byte, f
 		read.accept(0)
 		return nil
 	}
-	read.terms.etag, read.etagSure = s.etags.get(read.key, r.Version)
-	read.terms.gzip = s.decompresses.Load()
-	_, err = guard.Retry(ctx, s.guard, length, func(c *guard.Call) (struct{}, error) {
-		read.switches = 0
-		for read.done < length { // a server may send less than the range
-			if err := read.get(c); err != nil {
+	known, ok := s.etags.get(read.key, r.Version)
+	read.terms.etag, read.etagSure, read.terms.gzip = known.etag, ok, s.decompresses.Load()
+
+	// The version is sought by its ID and as the latest, first in the way that is likelier to work.
+	id := cmp.Or(r.VersionID, known.versionID)
+	byID := id != "" && (r.VersionID != "" || known.byID) && !s.versionsUnread.Load()
+	var errByID error
+	if byID {
+		if errByID = read.run(ctx, id); !isOutOfReach(errByID) {
+			return errByID
+		}
+	}
+	err = read.run(ctx, "")
+	if err == nil && isDenied(errByID) {
+		s.versionsUnread.Store(true)
+	}
+	if !errors.Is(err, contract.ErrChanged) {
+		return err
+	}
+	if !byID {
+		errByID = read.runReplaced(ctx, id)
+	}
+	if isDenied(errByID) {
+		s.warnOfVersions.Do(func() {
+			s.guard.Log.Warn("earlier versions may not be read, so files that have been replaced fail; that takes s3:GetObjectVersion", "error", errByID)
+		})
+	}
+	if isOutOfReach(errByID) {
+		return contract.ErrChanged
+	}
+	return errByID
+}
+
+// isOutOfReach reports whether a read by ID has failed in a way that says nothing of the latest version.
+func isOutOfReach(err error) bool {
+	return errors.Is(err, contract.ErrChanged) || isDenied(err) || isUnsupported(err)
+}
+
+// runReplaced goes on with a version that is no longer the latest. Its ID may be unknown.
+func (r *read) runReplaced(ctx context.Context, id string) (err error) {
+	if id == "" {
+		id, err = r.source.findVersionID(ctx, r.key, r.Version, r.FileSize)
+	}
+	if id == "" {
+		return cmp.Or(err, contract.ErrChanged)
+	}
+	return r.run(ctx, id)
+}
+
+// run reads what is still missing, of the version with an ID or with "" of the latest.
+func (r *read) run(ctx context.Context, versionID string) error {
+	r.terms.versionID = versionID
+	_, err := guard.Retry(ctx, r.source.guard, r.length-r.done, func(c *guard.Call) (struct{}, error) {
+		r.switches = 0
+		for r.done < r.length { // a server may send less than the range
+			if err := r.get(c); err != nil {
 				return struct{}{}, err
 			}
 		}
@@ -172,6 +225,9 @@ func (r *read) open(ctx context.Context, c *guard.Call, t terms) (*body, error) 
 	request := request{
 		method: http.MethodGet, key: r.key, gzip: t.gzip, ifMatch: "*",
 		byteRange: "bytes=" + strconv.FormatInt(min(from, to), 10) + "-" + strconv.FormatInt(to, 10),
+	}
+	if t.versionID != "" {
+		request.query = url.Values{"versionId": {t.versionID}}
 	}
 	if t.conditional {
 		request.ifMatch = `"` + t.etag + `"`

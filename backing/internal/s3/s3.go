@@ -28,15 +28,17 @@ type Source struct {
 	prefix   string // empty, or ends in "/"
 	uid, gid uint32
 
-	rootListable atomic.Bool // as Check found it
-	weakETags    atomic.Bool // so If-Match can never hold
-	twoETags     atomic.Bool // an object's has differed from its listing's
-	decompresses atomic.Bool // unless gzip is accepted
-	etags        etagBook
+	rootListable     atomic.Bool // as Check found it
+	weakETags        atomic.Bool // so If-Match can never hold
+	twoETags         atomic.Bool // an object's has differed from its listing's
+	decompresses     atomic.Bool // unless gzip is accepted
+	etags            etagBook
+	versionsUnlisted atomic.Bool // the store cannot list them, or does not let us
+	versionsUnread   atomic.Bool // it lets us read only the latest
 	// At first neither may be known. Once unordered is set, ordered means nothing.
 	ordered, unordered atomic.Bool
 
-	warnOfKeys, warnOfRanges sync.Once
+	warnOfKeys, warnOfRanges, warnOfVersions sync.Once
 }
 
 // Options are those of backing.Options that concern a bucket, with the defaults filled in.
@@ -64,7 +66,7 @@ func Open(ctx context.Context, location string, o Options) (*Source, error) {
 		return nil, err
 	}
 	s := &Source{client: client, prefix: prefix, uid: uint32(os.Getuid()), gid: uint32(os.Getgid())}
-	s.etags.limit = int(o.Budget.ETags / 256)
+	s.etags.limit = int(o.Budget.ETags / 384)
 	directoryBucket := isDirectoryBucket(bucket)
 	s.unordered.Store(directoryBucket)
 	s.ordered.Store(client.endpoint == "" && !directoryBucket) // AWS documents it

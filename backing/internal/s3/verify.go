@@ -52,7 +52,7 @@ func (r *read) verify(c *guard.Call, reply *http.Response) (first, last int64, e
 	}
 	if got.etag == r.terms.etag {
 		r.etagSure = true
-		r.source.etags.put(r.key, r.Version, got.etag)
+		r.source.etags.put(r.key, r.Version, served{got.etag, versionIDOf(reply), r.terms.versionID != ""})
 	}
 	return first, last, nil
 }
@@ -96,6 +96,9 @@ func (r *read) checkEncoding(c *guard.Call, reply *http.Response, got object, ot
 // confirm asks which version is current, for a reply that does not prove its
 // own. The reply has begun by then, so it cannot be of a later one.
 func (r *read) confirm(c *guard.Call, reply *http.Response, got object) error {
+	if id := r.terms.versionID; id != "" && id == versionIDOf(reply) && got.encoding == "" {
+		return nil
+	}
 	now, err := r.source.describe(c, r.key)
 	switch {
 	case err != nil:

@@ -12,29 +12,33 @@ import (
 	"github.com/emberfs/emberfs/backing/internal/contract"
 )
 
-const listingElement = "ListBucketResult"
+const listingElement, versionsElement = "ListBucketResult", "ListVersionsResult"
 
 var errNoListing = errors.New("the reply is not a whole S3 listing")
 
-// A listing is one reply to ListObjectsV2.
+// A listing is one reply to ListObjectsV2 or ListObjectVersions.
 type listing struct {
 	objects   []object // keys and common prefixes
 	truncated bool
 	token     string
+
+	ofVersions           bool
+	nextKey, nextVersion string // in place of the token
 }
 
-// parseListing accepts only a complete ListBucketResult. The result shares no memory with data.
+// parseListing accepts only a complete ListBucketResult or ListVersionsResult. The result shares no memory with data.
 func parseListing(data []byte) (listing, error) {
 	s := &xmlScanner{rest: data}
 	root := s.tag()
-	if root.closing || string(root.local()) != listingElement {
+	ofVersions := string(root.local()) == versionsElement
+	if root.closing || string(root.local()) != listingElement && !ofVersions {
 		return listing{}, errNoListing
 	}
-	l := listing{objects: make([]object, 0, min(len(data)/100, contract.PageEntries))}
+	l := listing{objects: make([]object, 0, min(len(data)/100, contract.PageEntries)), ofVersions: ofVersions}
 	var encoded, saysTruncated bool
 	for field, ok := s.child(root); ok; field, ok = s.child(root) {
 		switch string(field.local()) {
-		case "Contents":
+		case "Contents", "Version", "DeleteMarker":
 			l.objects = append(l.objects, s.object(field, "Key"))
 		case "CommonPrefixes":
 			l.objects = append(l.objects, s.object(field, "Prefix"))
@@ -45,6 +49,10 @@ func parseListing(data []byte) (listing, error) {
 			s.require(err == nil)
 		case "NextContinuationToken":
 			l.token = string(s.text(field))
+		case "NextKeyMarker":
+			l.nextKey = string(s.text(field))
+		case "NextVersionIdMarker":
+			l.nextVersion = string(s.text(field))
 		case "EncodingType":
 			encoded = string(bytes.TrimSpace(s.text(field))) == "url"
 		default:
@@ -54,7 +62,10 @@ func parseListing(data []byte) (listing, error) {
 	if s.broken {
 		return listing{}, errNoListing
 	}
-	l.truncated = l.truncated || !saysTruncated && l.token != ""
+	l.truncated = l.truncated || !saysTruncated && (l.token != "" || l.nextKey != "")
+	if plain, err := url.QueryUnescape(l.nextKey); encoded && err == nil {
+		l.nextKey = plain
+	}
 	for i := 0; encoded && i < len(l.objects); i++ {
 		key, err := url.QueryUnescape(l.objects[i].key)
 		if err != nil {
@@ -65,9 +76,9 @@ func parseListing(data []byte) (listing, error) {
 	return l, nil
 }
 
-// object reads a Contents or CommonPrefixes element, whose name is in the child keyField.
+// object reads an element that describes a key or a common prefix, whose name is in the child keyField.
 func (s *xmlScanner) object(element xmlTag, keyField string) object {
-	o := object{common: keyField == "Prefix", size: -1}
+	o := object{common: keyField == "Prefix", size: -1, deleted: string(element.local()) == "DeleteMarker"}
 	for field, ok := s.child(element); ok; field, ok = s.child(element) {
 		switch string(field.local()) {
 		case keyField:
@@ -75,6 +86,10 @@ func (s *xmlScanner) object(element xmlTag, keyField string) object {
 			o.key = string(s.text(field))
 		case "ETag":
 			o.etag = bareETag(string(s.text(field)))
+		case "VersionId":
+			o.versionID = string(bytes.TrimSpace(s.text(field)))
+		case "IsLatest":
+			o.latest, _ = strconv.ParseBool(string(bytes.TrimSpace(s.text(field)))) // the newest stands in for it
 		case "Size":
 			var err error
 			o.size, err = strconv.ParseInt(string(bytes.TrimSpace(s.text(field))), 10, 64)
@@ -82,14 +97,14 @@ func (s *xmlScanner) object(element xmlTag, keyField string) object {
 		case "LastModified":
 			var t time.Time
 			if t.UnmarshalText(bytes.TrimSpace(s.text(field))) == nil {
-				o.modified = t.Unix()
+				o.modified, o.modifiedNanos = t.Unix(), int32(t.Nanosecond())
 			}
 		default:
 			s.skip(field)
 		}
 	}
 	// A missing size must not turn into an empty file.
-	s.require(o.key != "" && (o.size >= 0 || o.key[len(o.key)-1] == '/' || o.common))
+	s.require(o.key != "" && (o.size >= 0 || o.key[len(o.key)-1] == '/' || o.common || o.deleted))
 	return o
 }
 

@@ -33,6 +33,7 @@ const (
 	Memory     Role = "memory"     // its inodes and requests
 	Control    Role = "control"    // the socket for commands
 	Covered    Role = "covered"    // a source that the mount hides
+	Snapshot   Role = "snapshot"   // the file of --snapshot
 	Program    Role = "program"    // the binary of Setup
 	Fallback   Role = "fallback"   // the binary of Earlier
 	Client     Role = "client"     // the restart command, which waits for its answer

@@ -39,7 +39,7 @@ const ComplaintPrefix = "emberfs: "
 
 // successor returns the state for a restart that changes nothing.
 func (s *server) successor() *handover.State {
-	next := s.state.With(handover.Device, handover.Memory, handover.Control, handover.Covered, handover.Supervisor, handover.Program)
+	next := s.state.With(handover.Device, handover.Memory, handover.Control, handover.Covered, handover.Snapshot, handover.Supervisor, handover.Program)
 	next.Earlier = new(s.state.Setup)
 	next.Set(handover.Fallback, s.state.File(handover.Program))
 	next.Restarts++
@@ -149,7 +149,7 @@ func (s *server) checkPinsStay(ctx context.Context, next *handover.State) error 
 }
 
 func (s *server) try(ctx context.Context, next *handover.State) error {
-	trial := next.With(handover.Memory, handover.Covered, handover.Program)
+	trial := next.With(handover.Memory, handover.Covered, handover.Snapshot, handover.Program)
 	trial.Trial = true
 	var stdout, stderr bytes.Buffer
 	// A binary that knows nothing of trials refuses this command.

@@ -31,12 +31,12 @@ type server struct {
 
 	// What it has acquired; see start.go.
 	layout   setup.Layout
-	log      *os.File         // nil for standard error
-	metrics  net.Listener     // nil without --metrics-address
-	trace    *setup.TraceFile // nil without --trace
-	running  *service.Service // nil until it has started
-	saved    bool             // the cache has been, or that was tried
-	control  *control.Server  // nil until it serves
+	log      *os.File          // nil for standard error
+	metrics  net.Listener      // nil without --metrics-address
+	trace    *setup.OutputFile // nil without --trace
+	running  *service.Service  // nil until it has started
+	saved    bool              // the cache has been, or that was tried
+	control  *control.Server   // nil until it serves
 	missing  []missingPart
 	releases []func()
 
@@ -195,7 +195,7 @@ func (s *server) announce(resumed bool) {
 		detach()
 	}
 	link, caughtUp := supervisorOf(s.state), s.running.CaughtUp()
-	kept := s.state.With(handover.Device, handover.Memory, handover.Control, handover.Covered, handover.Program)
+	kept := s.state.With(handover.Device, handover.Memory, handover.Control, handover.Covered, handover.Snapshot, handover.Program)
 	kept.Earlier, kept.Failure, kept.Bystander = nil, "", false
 	kept.Set(handover.Log, s.log)
 	_ = link.Send(handover.Report{Event: handover.Ready, Text: s.readyLine(), State: kept, LogJSON: s.LogJSON})

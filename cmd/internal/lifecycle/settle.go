@@ -87,6 +87,9 @@ func (s *server) readyLine() string {
 	if o.FlashSize > 0 {
 		details += " in " + o.CacheDir
 	}
+	if o.SnapshotID != "" {
+		details = fmt.Sprintf("snapshot %.12s; %s", o.SnapshotID, details)
+	}
 	if s.isGuest {
 		details += ", shared with other mounts"
 	}

@@ -5,21 +5,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"os"
-	"runtime/debug"
 	"slices"
 
-	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/cmd/internal/handover"
 	"github.com/emberfs/emberfs/cmd/internal/logging"
 	"github.com/emberfs/emberfs/cmd/internal/metrics"
 	"github.com/emberfs/emberfs/cmd/internal/mounts"
 	"github.com/emberfs/emberfs/cmd/internal/service"
-	"github.com/emberfs/emberfs/cmd/internal/setup"
-	"github.com/emberfs/emberfs/internal/budget"
-	"github.com/emberfs/emberfs/internal/origin"
 )
 
 func (s *server) onRelease(f func()) { s.releases = append(s.releases, f) }
@@ -133,7 +127,9 @@ func (s *server) prepare(ctx context.Context) (err error) {
 	if err == nil && s.Supervise && !state.HasBeenServed() && !s.isGuest {
 		err = s.checkBinaryStaysInSight()
 	}
-	for _, step := range []func(context.Context) error{s.openLog, s.openMetrics, s.openSource, s.settleFlash, s.checkShared, s.openTrace} {
+	for _, step := range []func(context.Context) error{
+		s.openLog, s.openMetrics, s.openSource, s.openSnapshot, s.settleFlash, s.checkShared, s.openTrace, s.openRecord, s.openReplay,
+	} {
 		if err == nil {
 			err = step(ctx)
 		}
@@ -153,140 +149,4 @@ func (s *server) checkBinaryStaysInSight() error {
 func runningBinary() string {
 	path, _ := os.Executable()
 	return path
-}
-
-func (s *server) openLog(ctx context.Context) (err error) {
-	out := s.Stderr
-	s.log, err = s.OpenLog(ctx, s.layout)
-	if s.log != nil {
-		out = s.log
-	}
-	if s.log != nil && s.isGuest { // see Program.serve for the process's own
-		s.onRelease(func() { s.log.Close() })
-	}
-	log, flush := logging.New(out, s.LogLevel, s.LogJSON)
-	s.onRelease(flush)
-	if s.log != nil {
-		log = log.With("mount", s.layout.MountPoint()) // mounts may share a file
-	}
-	if !s.isGuest {
-		slog.SetDefault(log) // for the libraries
-		if s.log != nil {
-			_ = debug.SetCrashOutput(s.log, debug.CrashOptions{}) // the mount works without it
-		}
-	}
-	s.Backing.Log, s.Service.Log = log, log
-	return s.tolerateMissing("its log file", err, func(ctx context.Context) error { return closed(s.OpenLog(ctx, s.layout)) })
-}
-
-func (s *server) openMetrics(ctx context.Context) (err error) {
-	if s.MetricsAddress == "" {
-		return nil
-	}
-	s.metrics, err = setup.ListenForMetrics(ctx, s.MetricsAddress)
-	if err == nil {
-		s.onRelease(func() { s.metrics.Close() })
-	}
-	return s.tolerateMissing("metrics", err, func(ctx context.Context) error { return closed(setup.ListenForMetrics(ctx, s.MetricsAddress)) })
-}
-
-func (s *server) openSource(ctx context.Context) (err error) {
-	if err := s.SettleRAM(); err != nil {
-		return err
-	}
-	o := &s.Backing
-	o.Budget, o.CoveredRoot, o.Origin = budget.New(s.Service.RAMSize, 0), s.state.File(handover.Covered), s.state.Origin
-	o.Environment = s.state.Environment
-	if s.isGuest {
-		o.Budget = s.host.cache.Budget()
-	}
-	source, err := backing.Open(ctx, s.Source, *o)
-	if err != nil {
-		return err
-	}
-	s.Service.Source = source
-	s.onRelease(func() { source.Close() })
-	if o.Covered && o.CoveredRoot == nil { // the next server cannot reach it by its path
-		root, err := s.HoldSource(ctx)
-		s.state.Set(handover.Covered, root)
-		return err
-	}
-	return s.tolerateMissing("the AWS configuration", configError(source), func(ctx context.Context) error {
-		again, err := backing.Open(ctx, s.Source, *o)
-		if err != nil {
-			return err
-		}
-		defer again.Close()
-		return configError(again)
-	})
-}
-
-func configError(source backing.Source) error {
-	if bucket, ok := source.(origin.Source); ok {
-		return bucket.ConfigError()
-	}
-	return nil
-}
-
-func (s *server) settleFlash(ctx context.Context) error {
-	if s.isGuest {
-		return s.joinCache(ctx)
-	}
-	if s.state.StandIn { // its disk may be what the last server is stuck on
-		s.awaitStuckServer()
-		return nil
-	}
-	if err := s.SettleCache(ctx, s.layout); err != nil {
-		return s.withoutFlash(err)
-	}
-	return s.findHost()
-}
-
-func (s *server) withoutFlash(err error) error {
-	if stateOf(s.state) != takingOver { // then it is what a restart has changed, even for a bystander
-		return err
-	}
-	wanted := *s.Config
-	s.Service.FlashSize = 0
-	return s.tolerateMissing("the flash tier", err, func(ctx context.Context) error {
-		config := wanted
-		if err := config.SettleCache(ctx, s.layout); err != nil {
-			return err
-		}
-		if s.canMoveTo(config.Service.CacheDir) {
-			return nil
-		}
-		return service.CheckFlash(config.Service)
-	})
-}
-
-func (s *server) checkShared(context.Context) error {
-	wanted := s.Service
-	err := service.CheckShared(wanted)
-	if err != nil {
-		s.Service.SharedCache = ""
-	}
-	return s.tolerateMissing("the shared cache", err, func(context.Context) error { return service.CheckShared(wanted) })
-}
-
-func (s *server) openTrace(ctx context.Context) (err error) {
-	if s.TraceFile == "" {
-		return nil
-	}
-	earlier := s.state.Earlier
-	resume := s.state.HasBeenServed() && (earlier == nil || earlier.Settings["trace"].Text == s.TraceFile)
-	s.trace, err = s.OpenTrace(ctx, s.layout, resume)
-	if err == nil {
-		s.Service.Trace = s.trace
-		s.onRelease(func() { s.trace.Close() })
-	}
-	return s.tolerateMissing("the trace", err, func(ctx context.Context) error { return closed(s.OpenTrace(ctx, s.layout, true)) })
-}
-
-// closed closes what a probe has opened.
-func closed(opened io.Closer, err error) error {
-	if err != nil {
-		return err
-	}
-	return opened.Close()
 }

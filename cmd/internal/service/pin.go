@@ -70,7 +70,7 @@ func (c *catchUp) admit(named []*pin, reaches []reach) (err error) {
 		size := units.FormatBytes
 		elsewhere := ""
 		if ids := c.common.unmounted(c.common.running()); len(ids) > 0 {
-			elsewhere = fmt.Sprintf(", some of it by %q, which is not mounted", strings.ReplaceAll(ids[0], twinMark, " at "))
+			elsewhere = fmt.Sprintf(", some of it by %q, which is not mounted", strings.ReplaceAll(ids[0], twinMark, ", "))
 		}
 		return fmt.Errorf("%s will not fit: a --flash-size of %s has %s for pins, and %s is pinned already%s; pin less, unpin something, or raise --flash-size",
 			size(more), size(c.opts.FlashSize), size(room), size(taken), elsewhere)

@@ -26,6 +26,7 @@ import (
 	"github.com/emberfs/emberfs/internal/frame"
 	"github.com/emberfs/emberfs/internal/meta"
 	"github.com/emberfs/emberfs/internal/prefetch"
+	"github.com/emberfs/emberfs/internal/recording"
 	"github.com/emberfs/emberfs/internal/shared"
 	"github.com/emberfs/emberfs/internal/stats"
 )
@@ -58,8 +59,11 @@ type Options struct {
 	Supervisor        int    // its process ID; 0 for none
 	Restarts, Crashes int64
 
-	Trace io.Writer // nil for none
-	Log   *slog.Logger
+	SnapshotID string // of the snapshot that Source shows, if it does
+
+	Trace, Record io.Writer         // nil for none
+	Replay        *recording.Reader // nil for none
+	Log           *slog.Logger
 
 	isServer bool            // the process is there for the cache alone, so all its memory counts
 	openFile disk.Opener     // where tests put in faults
@@ -97,6 +101,7 @@ type Service struct {
 	flash      *flash.Store  // the Cache's
 	id         string        // of its listings and pins; see Cache.reserveID
 	prefetcher *prefetch.Prefetcher
+	record     *recording.Writer
 	started    time.Time
 	shared     *shared.Tier
 	tree       *meta.Tree
@@ -122,6 +127,7 @@ func Start(ctx context.Context, o Options) (*Service, error) {
 		s.abandon()
 		return nil, err
 	}
+	s.record.Start()
 	return s, nil
 }
 
@@ -160,8 +166,14 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 		}
 		s.closers = append(s.closers, s.shared.Close)
 	}
-	s.prefetcher = prefetch.New(prefetch.Options{Mode: o.Prefetch, Budget: s.budget, Clock: clockwork.NewRealClock(), Log: o.Log})
-	s.id = common.reserveID(o.Source.Traits().ID, o.MountPoint, o.ID)
+	if o.Record != nil {
+		s.record = recording.NewWriter(o.Record, o.Log)
+		s.closers = append(s.closers, func() error { s.record.Close(); return nil })
+	}
+	s.prefetcher = prefetch.New(prefetch.Options{
+		Mode: o.Prefetch, Budget: s.budget, Clock: clockwork.NewRealClock(), Log: o.Log, Record: s.record, Replay: o.Replay,
+	})
+	s.id = common.reserveID(o.namesID(), o.MountPoint, o.ID)
 	s.pins = newPins(common, s.id)
 	s.tree = meta.New(meta.Options{
 		Source: o.Source, ID: s.id, Flash: s.flash, TTL: o.MetadataTTL, NegativeTTL: o.NegativeTTL, Budget: s.budget, Log: o.Log,
@@ -203,7 +215,7 @@ func (s *Service) Stats() stats.Snapshot {
 	snapshot := stats.Snapshot{
 		MountPoint: s.opts.MountPoint, UptimeSeconds: time.Since(s.started).Seconds(),
 		Source: stats.Source{
-			Name: s.opts.SourceName, Reachable: !h.Down && h.Silence < meta.StaleAfter,
+			Name: s.opts.SourceName, Snapshot: s.opts.SnapshotID, Reachable: !h.Down && h.Silence < meta.StaleAfter,
 			Requests: h.Requests, Bytes: h.Bytes, Errors: h.Errors, Answers: h.Answers,
 			HedgedRequests: h.HedgedRequests, SecondRequests: h.HedgedRequests,
 			LatencySeconds:  h.Latency.Seconds() / float64(max(h.Answers, 1)),

@@ -19,6 +19,14 @@ func sourceOf(id string) string {
 	return source
 }
 
+// namesID stands for the tree that a mount shows. Each snapshot is a tree of its own, on the source's blocks.
+func (o *Options) namesID() string {
+	if o.SnapshotID == "" {
+		return o.Source.Traits().ID
+	}
+	return o.Source.Traits().ID + twinMark + "snapshot " + o.SnapshotID
+}
+
 // reserveID returns what stands for a mount in the keys of its listings, and in the
 // list of pins. A mount that is taken over keeps the one it had before. A twin
 // finds its own again in later runs, even if it starts first, since an entry on
@@ -29,7 +37,7 @@ func (c *Cache) reserveID(source, mountPoint, before string) string {
 	_, noted := c.flash.Size(note)
 	list, _ := c.flash.PinList()
 	id := source
-	if sourceOf(before) == source {
+	if before == source || strings.HasPrefix(before, twin) {
 		id = before
 	} else if noted || slices.ContainsFunc(list, func(pin flash.PinnedPath) bool { return pin.Source == twin }) {
 		id = twin

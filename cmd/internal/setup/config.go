@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -27,13 +28,15 @@ type Config struct {
 
 	RAMSize, FlashSize *units.Amount // nil for the default
 
-	Daemon         bool
-	Supervise      bool
-	MetricsAddress string
-	TraceFile      string
-	LogFile        string
-	LogLevel       slog.Level
-	LogJSON        bool
+	Daemon                 bool
+	Supervise              bool
+	MetricsAddress         string
+	TraceFile              string
+	SnapshotFile           string
+	RecordFile, ReplayFile string
+	LogFile                string
+	LogLevel               slog.Level
+	LogJSON                bool
 
 	// Guest says that the mount is served by another's process, whose descriptors its paths must not name.
 	Guest bool
@@ -47,9 +50,9 @@ func IsOff(text string) bool { return strings.EqualFold(strings.TrimSpace(text),
 
 // AnchorPaths makes the paths among the values hold in any working directory.
 func AnchorPaths(values map[string]handover.Setting) (err error) {
-	for _, name := range []string{"cache-dir", "log-file", "trace"} {
+	for _, name := range []string{"cache-dir", "log-file", "snapshot", "trace", "record", "replay"} {
 		v := values[name]
-		if strings.TrimSpace(v.Text) == "" || name == "trace" && IsOff(v.Text) {
+		if strings.TrimSpace(v.Text) == "" || slices.Contains([]string{"trace", "record", "replay"}, name) && IsOff(v.Text) {
 			continue
 		}
 		if v.Text, err = ExpandHome(v.Text); err == nil && !filepath.IsAbs(v.Text) {

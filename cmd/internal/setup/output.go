@@ -78,33 +78,37 @@ func ListenForMetrics(ctx context.Context, address string) (net.Listener, error)
 }
 
 // OpenTrace opens the trace file. With resume, what is in it stays.
-func (c *Config) OpenTrace(ctx context.Context, l Layout, resume bool) (*TraceFile, error) {
-	file, err := c.openOutput(ctx, l, "trace file", c.TraceFile, "--trace")
+func (c *Config) OpenTrace(ctx context.Context, l Layout, resume bool) (*OutputFile, error) {
+	return c.openEmptied(ctx, l, "trace file", c.TraceFile, "--trace", resume)
+}
+
+func (c *Config) openEmptied(ctx context.Context, l Layout, what, path, flag string, resume bool) (*OutputFile, error) {
+	file, err := c.openOutput(ctx, l, what, path, flag)
 	if err != nil {
 		return nil, err
 	}
-	t := &TraceFile{file: file}
+	t := &OutputFile{file: file}
 	if resume {
 		t.emptied.Do(func() {})
 	}
 	return t, nil
 }
 
-// A TraceFile is emptied only once the mount has started, so that a refused
+// An OutputFile is emptied only once the mount has started, so that a refused
 // command does not wipe an earlier recording, or one that is still being made.
-type TraceFile struct {
+type OutputFile struct {
 	file    *os.File
 	emptied sync.Once
 }
 
 // Begin empties the file, unless that has been done.
-func (t *TraceFile) Begin() {
+func (t *OutputFile) Begin() {
 	t.emptied.Do(func() { _ = t.file.Truncate(0) }) // a pipe has nothing to empty
 }
 
-func (t *TraceFile) Write(p []byte) (int, error) {
+func (t *OutputFile) Write(p []byte) (int, error) {
 	t.Begin()
 	return t.file.Write(p)
 }
 
-func (t *TraceFile) Close() error { return t.file.Close() }
+func (t *OutputFile) Close() error { return t.file.Close() }
