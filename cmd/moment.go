@@ -9,9 +9,11 @@ import (
 )
 
 // momentPattern is a date with the year first, and perhaps a time and a zone. Other orders are ambiguous.
-var momentPattern = regexp.MustCompile(`^(\d{4})[-/.]?(\d\d?)[-/.]?(\d\d?)` +
+var momentPattern = regexp.MustCompile(`^(\d{4})[-/.](\d\d?)[-/.](\d\d?)` +
 	`(?:[t _,]+(\d\d?):?(\d\d)(?::?(\d\d(?:[.,]\d+)?))? ?(am|pm)?)?` +
 	` ?(z|utc|gmt|(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?(?: utc)?)?$`)
+
+var compactDate = regexp.MustCompile(`^(\d{4})(\d\d)(\d\d)(\D|$)`)
 
 var zonePattern = regexp.MustCompile(`([-+])(\d\d?):?(\d\d)?(?: utc)?$`)
 
@@ -47,7 +49,7 @@ func readMoment(text string, now time.Time) (time.Time, bool) {
 		seconds, err := strconv.ParseUint(digits, 10, 40)
 		return time.Unix(int64(seconds), 0).In(now.Location()), err == nil
 	}
-	if parts := momentPattern.FindStringSubmatch(text); parts != nil {
+	if parts := momentPattern.FindStringSubmatch(compactDate.ReplaceAllString(text, "$1-$2-$3$4")); parts != nil {
 		return momentOf(parts[1:], now.Location())
 	}
 	for _, layout := range wordyLayouts {

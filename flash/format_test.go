@@ -49,3 +49,14 @@ func FuzzParseOrder(f *testing.F) {
 		}
 	})
 }
+
+func FuzzParsePins(f *testing.F) {
+	seed := encodePins([]PinnedPath{{"source", "a/b"}, {"", ""}})
+	f.Add(seed[:len(seed)-sumSize])
+	f.Fuzz(func(t *testing.T, body []byte) {
+		file := le.AppendUint64(bytes.Clone(body), xxhash.Sum64(body))
+		if list, ok := parsePins(file); ok && !bytes.Equal(encodePins(list), file) {
+			t.Fatal("the file does not come back as it was")
+		}
+	})
+}

@@ -20,6 +20,7 @@ import (
 	"github.com/emberfs/emberfs/internal/budget"
 	"github.com/emberfs/emberfs/internal/doubles/sourcetest"
 	"github.com/emberfs/emberfs/internal/meta"
+	"github.com/emberfs/emberfs/internal/recording"
 	"github.com/emberfs/emberfs/internal/stats"
 )
 
@@ -233,14 +234,16 @@ func (f cachedFile) read(observer blocks.Observer, offset, length int64) {
 // a synctest bubble. Its methods stand for a program's calls, as the kernel passes them on.
 type rig struct {
 	*Prefetcher
-	t      *testing.T
-	mode   Mode
-	source *sourcetest.Source
-	flash  *flash.Store
-	cache  *cache
-	log    strings.Builder
-	began  time.Time
-	lists  int // before this job
+	t        *testing.T
+	mode     Mode
+	source   *sourcetest.Source
+	flash    *flash.Store
+	cache    *cache
+	record   *recording.Writer
+	replayed *recording.Reader
+	log      strings.Builder
+	began    time.Time
+	lists    int // before this job
 
 	mu   sync.Mutex
 	open map[string]*File
@@ -264,7 +267,7 @@ func simulate(t *testing.T, mode Mode, files map[string]int64, test func(*rig)) 
 
 func (r *rig) mount() {
 	log, b := slog.New(slog.NewTextHandler(&r.log, nil)), budget.For(256*mib, 1<<30, 2, 1024)
-	r.Prefetcher, r.open = New(Options{Mode: r.mode, Budget: b, Clock: clockwork.NewRealClock(), Log: log}), map[string]*File{}
+	r.Prefetcher, r.open = New(Options{Mode: r.mode, Budget: b, Clock: clockwork.NewRealClock(), Log: log, Record: r.record, Replay: r.replayed}), map[string]*File{}
 	r.Start(meta.New(meta.Options{
 		Source: sourcetest.Sorted{Source: r.source}, Flash: r.flash, TTL: ttl, Budget: b, Log: log, MayPrefetch: r.MayList, Missed: r.Missed,
 	}), r.cache)

@@ -53,9 +53,11 @@ func (w *writer) finish() error {
 	if w.block.records > 0 {
 		_ = w.endBlock() // Flush reports it
 	}
-	data := w.index.encode()
-	le := binary.LittleEndian
-	data = le.AppendUint64(le.AppendUint64(data, uint64(len(data))), xxhash.Sum64(data))
-	_, _ = w.out.Write(append(data, magic...))
+	_, _ = w.out.Write(withTail(w.index.encode()))
 	return w.out.Flush()
+}
+
+func withTail(index []byte) []byte {
+	le := binary.LittleEndian
+	return append(le.AppendUint64(le.AppendUint64(index, uint64(len(index))), xxhash.Sum64(index)), magic...)
 }

@@ -146,7 +146,9 @@ func (s *Server) serveS3(w http.ResponseWriter, r *http.Request) {
 		Status(http.StatusForbidden, "AccessDenied")(w, r, nil)
 		return
 	}
-	s.s3.ServeHTTP(w, r)
+	if !s.store.serveVersions(w, r) {
+		s.s3.ServeHTTP(w, r)
+	}
 }
 
 // pause sleeps, and abandons the request if the client leaves meanwhile.

@@ -24,7 +24,10 @@ type store struct {
 
 	mu      sync.Mutex // guards the fields below
 	objects map[string]*object
-	sorted  []string // the keys, or nil after a change
+	sorted  []string             // the keys, or nil after a change
+	history map[string][]version // the oldest first; nil without versioning
+	changes int
+	time    time.Time // see SetTime
 }
 
 // An object never changes once it is stored.
@@ -43,7 +46,10 @@ func newStore() *store {
 }
 
 func (s *store) put(key string, data []byte, headers map[string]string) {
-	hash, now := md5.Sum(data), time.Now().UTC()
+	hash := md5.Sum(data)
+	s.mu.Lock()
+	now := s.now()
+	s.mu.Unlock()
 	o := &object{data: bytes.Clone(data), hash: hash[:], modified: now, headers: map[string]string{
 		"Last-Modified": now.Format(http.TimeFormat),
 		"Content-Type":  "application/octet-stream",
@@ -52,6 +58,7 @@ func (s *store) put(key string, data []byte, headers map[string]string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.objects[key], s.sorted = o, nil
+	s.addVersion(key, o)
 }
 
 func (s *store) delete(key string) {
@@ -59,6 +66,7 @@ func (s *store) delete(key string) {
 	defer s.mu.Unlock()
 	delete(s.objects, key)
 	s.sorted = nil
+	s.addVersion(key, nil)
 }
 
 func (s *store) HeadObject(bucket, key string) (*gofakes3.Object, error) {
