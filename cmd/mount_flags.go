@@ -127,11 +127,14 @@ func readMountConfig(s *settings, source, mountPoint string) (*setup.Config, err
 	if o := config.Service; s.err == nil && o.SharedCache != "" && o.SharedName == "" && !setup.IsURL(source) {
 		return nil, errors.New("a directory's path may mean other files on other machines, so --shared-cache needs a name for it; add --shared-name NAME, the same on each machine")
 	}
-	if s.err == nil && config.ReplayFile != "" && config.Service.Prefetch == prefetch.Off {
-		return nil, errors.New("--replay is a kind of prefetching, so it cannot go with --prefetch off; give --prefetch files for little else")
-	}
 	if config.SnapshotFile != "" {
 		config.Service.MetadataTTL, config.Service.NegativeTTL = meta.Forever, nil
+	}
+	switch replays := s.err == nil && config.ReplayFile != ""; {
+	case replays && config.Service.Prefetch == prefetch.Off:
+		return nil, errors.New("--replay is a kind of prefetching, so it cannot go with --prefetch off; give --prefetch files for little else")
+	case replays && config.Service.MetadataTTL == 0:
+		return nil, errors.New("--replay looks names up ahead of the programs, which is of no use with --metadata-ttl 0s; give a longer one")
 	}
 	return config, s.err
 }

@@ -5,13 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"os"
 	"os/signal"
 	"slices"
-	"sync"
-	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -46,8 +43,10 @@ func snapshotCommand() *cli.Command {
 		UsageText: "emberfs snapshot [flags] SOURCE FILE\n  emberfs snapshot --list [--json] FILE\n  emberfs snapshot --diff [--json] OLD NEW",
 		Description: `A snapshot holds no data. 'emberfs mount --snapshot FILE' shows exactly its tree,
 and reads each file's bytes from the source for as long as that has the version.
-A bucket takes s3:ListBucket. For version IDs it takes s3:ListBucketVersions, and
-reading by them s3:GetObjectVersion.
+A bucket takes s3:ListBucket. Version IDs and --at take s3:ListBucketVersions and
+s3:GetBucketVersioning, and reading by them takes s3:GetObjectVersion.
+--at cannot show versions that have expired or were deleted for good, and AWS
+dates an upload in parts by its start.
 
 Examples:
   emberfs snapshot s3://bucket/train train.snap
@@ -124,58 +123,4 @@ func describeSnapshot(info snapshot.Info) string {
 	moment := cmp.Or(info.At, info.Taken).Local().Format(momentLayout)
 	return printable(fmt.Sprintf("snapshot %.12s of %s as of %s: %s (%s) and %s, %s version IDs", info.ID, info.Source, moment,
 		counted(info.Files, "file"), units.FormatBytes(info.Bytes), counted(info.Folders, "folder"), choose(info.VersionIDs, "with", "without")))
-}
-
-// A listingProgress counts on one line of a terminal, and elsewhere writes a line now and then.
-type listingProgress struct {
-	out    io.Writer
-	listed atomic.Int64
-
-	mu     sync.Mutex // orders the writes, and guards the rest
-	drawn  bool
-	warned int64
-}
-
-func (p *listingProgress) show() (stop func()) {
-	terminal, done := isTerminal(p.out), make(chan struct{})
-	var drawing sync.WaitGroup
-	drawing.Go(func() {
-		for tick := time.Tick(choose(terminal, 200*time.Millisecond, 30*time.Second)); ; {
-			select {
-			case <-done:
-				return
-			case <-tick:
-				fmt.Fprintf(p, "listed %s%s", counted(p.listed.Load(), "name"), choose(terminal, "", "\n"))
-			}
-		}
-	})
-	return func() {
-		close(done)
-		drawing.Wait()
-		_, _ = p.Write(nil) // it only clears the line
-		if more := p.warned - maxFailuresShown; more > 0 {
-			complain(p, fmt.Errorf("warning: %s left out", counted(more, "more warning")))
-		}
-	}
-}
-
-// Write first clears a line that has not been ended.
-func (p *listingProgress) Write(text []byte) (int, error) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.drawn {
-		fmt.Fprint(p.out, "\r\x1b[K")
-	}
-	p.drawn = len(text) > 0 && text[len(text)-1] != '\n'
-	return p.out.Write(text)
-}
-
-func (p *listingProgress) warn(text string) {
-	p.mu.Lock()
-	p.warned++
-	shown := p.warned <= maxFailuresShown
-	p.mu.Unlock()
-	if shown {
-		complain(p, errors.New("warning: "+text))
-	}
 }

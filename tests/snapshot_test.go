@@ -64,6 +64,28 @@ func TestASnapshotSharesBlocksAndWorksWithTheCommands(t *testing.T) {
 	r.expectMention(r.emberfs("pin", "--list", "mnt").succeeds(), "pinned")
 }
 
+func TestARestartNeverMovesToAnotherSnapshot(t *testing.T) {
+	r := newRig(t)
+	src := r.bucket(files{"first": nil})
+	r.emberfs("snapshot", bucket, "file").succeeds()
+	src.put(files{"second": nil})
+	r.emberfs("snapshot", bucket, "later").succeeds()
+	r.mount(bucket, "--snapshot=file")
+	r.sh(`cat later > file`)
+	r.emberfs("restart", "mnt").refuses("goes on as it was", "overwritten")
+}
+
+func TestASnapshotIsAsPrivateAsItsSource(t *testing.T) {
+	r := newRig(t)
+	r.bucket(files{"file": nil})
+	r.directory(files{"closed/file": nil, "unsearchable/file": nil}).settle()
+	r.expectText("the modes", r.sh(`umask 027; emberfs snapshot s3://data a > log; emberfs snapshot src b > log; stat -c %a a b`), "640\n600")
+	r.sh(`chmod 700 src/closed; chmod 744 src/unsearchable`)
+	taking := r.as(nobody).emberfs("snapshot", "src", "c")
+	taking.succeeds()
+	r.expectMention(taking.stderr.String(), `"closed" cannot be listed`, `unsearchable`)
+}
+
 func TestLookingInsideSnapshots(t *testing.T) {
 	r := newRig(t)
 	r.s3.KeepVersions()
@@ -105,24 +127,25 @@ func TestSnapshotAndRecordingRefusals(t *testing.T) {
 	r.sh(`head -c 1000 good > short; cp good flipped; printf XX | dd of=flipped bs=1 seek=500 conv=notrunc 2> /dev/null
 		echo precious > notes; mkfifo fifo; echo 'emberfs recording 1' > reads`)
 	for command, words := range map[string]string{
-		`mount --snapshot short s3://data mnt`:              "cut short",
-		`mount --snapshot flipped s3://data mnt`:            "damaged",
-		`mount --snapshot notes s3://data mnt`:              "not an emberfs snapshot",
-		`mount --snapshot fifo s3://data mnt`:               "not a regular file",
-		`mount --snapshot absent s3://data mnt`:             "no such file",
-		`mount --snapshot good s3://data/a mnt`:             "not of s3://data/a",
-		`snapshot --list flipped`:                           "damaged",
-		`snapshot s3://data notes`:                          "is no snapshot",
-		`snapshot s3://data absent/file`:                    "cannot write",
-		`snapshot good s3://data`:                           "the order is",
-		`snapshot src src/snapshot`:                         "inside the source",
-		`snapshot s3://data/typo new`:                       "no key that starts with",
-		`snapshot --at yesterday s3://data new`:             "no versioning",
-		`snapshot --at 01/02/2025 s3://data new`:            "not a time",
-		`mount --record notes s3://data mnt`:                "is no recording",
-		`mount --replay notes s3://data mnt`:                "not an emberfs recording",
-		`mount --replay reads --record reads s3://data mnt`: "overwrite",
-		`mount --replay reads --prefetch off s3://data mnt`: "--prefetch off",
+		`mount --snapshot short s3://data mnt`:                "cut short",
+		`mount --snapshot flipped s3://data mnt`:              "damaged",
+		`mount --snapshot notes s3://data mnt`:                "not an emberfs snapshot",
+		`mount --snapshot fifo s3://data mnt`:                 "not a regular file",
+		`mount --snapshot absent s3://data mnt`:               "no such file",
+		`mount --snapshot good s3://data/a mnt`:               "not of s3://data/a",
+		`snapshot --list flipped`:                             "damaged",
+		`snapshot s3://data notes`:                            "is no snapshot",
+		`snapshot s3://data absent/file`:                      "cannot write",
+		`snapshot good s3://data`:                             "the order is",
+		`snapshot src src/snapshot`:                           "inside the source",
+		`snapshot s3://data/typo new`:                         "no key that starts with",
+		`snapshot --at yesterday s3://data new`:               "no versioning",
+		`snapshot --at 01/02/2025 s3://data new`:              "not a time",
+		`mount --record notes s3://data mnt`:                  "is no recording",
+		`mount --replay reads --metadata-ttl 0 s3://data mnt`: "--metadata-ttl 0s",
+		`mount --replay notes s3://data mnt`:                  "not an emberfs recording",
+		`mount --replay reads --record reads s3://data mnt`:   "overwrite",
+		`mount --replay reads --prefetch off s3://data mnt`:   "--prefetch off",
 	} {
 		r.emberfs(strings.Fields(command)...).refuses(words)
 	}

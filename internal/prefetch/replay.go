@@ -21,8 +21,8 @@ const (
 	replayBatch = 512
 	// maxResolving lookups are under way at once, which is about what a store takes from one client.
 	maxResolving = 256
-	// The program's threads may be this many steps apart, and one step that it
-	// comes to this much further on is taken for its place without more evidence.
+	// A read up to this many steps ahead moves the program's position at once; a longer jump
+	// needs a second read nearby. Its threads may be as many steps behind that position.
 	replayDisorder = 64
 	// checkAhead is how many steps before its open a file's check is sent. A check is good for a second.
 	checkAhead = 16
@@ -37,34 +37,34 @@ type replay struct {
 
 	// Places count steps from the start of the recording.
 	first                    int // of the queue
-	looked, fetched, checked int // the first steps that have not been
+	looked, fetched, checked int // the next step to look up, to fetch, and to send the check for
 	reached                  int // by the program
 	repetition               repetition
 
-	reading, isRead bool
-	resolving       int
-	ahead           int64 // bytes of the fetched steps that the program has yet to come to
-	skipped         int
+	reading, atEOF bool
+	resolving      int
+	ahead          int64 // bytes of the fetched steps that the program has yet to come to
+	skipped        int
 }
 
 type replayStep struct {
 	recording.Step
-	place   int
-	file    *replayFile
-	ahead   int64 // its part of the replay's
-	pending int64 // bytes that were requested for it, until the program has come to it or passed it
-	done    int64 // the block before which all of its own have been dealt with
-	isOver  bool
+	place    int
+	file     *replayFile
+	ahead    int64 // its part of the replay's
+	pending  int64 // bytes that were requested for it, until the program has come to it or passed it
+	done     int64 // the block before which all of its own have been dealt with
+	consumed bool
 }
 
 // A replayFile is a path that some steps name, which need not be a file's.
 type replayFile struct {
-	steps         []*replayStep
-	asked, answer bool // of its lookup
-	entry         meta.Entry
-	size          int64
-	version       uint64
-	blocks        blocks.File // nil unless it is a file with bytes
+	steps           []*replayStep
+	asked, resolved bool // of its lookup
+	entry           meta.Entry
+	size            int64
+	version         uint64
+	blocks          blocks.File // nil unless it is a file with bytes
 }
 
 func (r *replay) at(place int) *replayStep { return r.queue[place-r.first] }
@@ -83,26 +83,31 @@ func (e *engine) advanceReplay() {
 	for r.fetched < r.looked && e.fetchStep(r.at(r.fetched)) {
 		r.fetched++
 	}
+	// Only reads show where the program is, so the steps for names do not wait for it.
+	for r.first < r.fetched && r.queue[0].Kind != recording.Read && r.queue[0].file.resolved {
+		e.dequeueStep()
+	}
+	r.reached = max(r.reached, r.first)
 	for r.checked = max(r.checked, r.reached); r.checked < min(r.fetched, r.reached+checkAhead); r.checked++ {
-		if s := r.at(r.checked); s.Kind == recording.Read && s.file.blocks != nil && s.file.size > e.blockSize && !s.isOver {
+		if s := r.at(r.checked); s.Kind == recording.Read && s.file.blocks != nil && s.file.size > e.blockSize && !s.consumed {
 			e.listings.Add(1)
 			e.world.expectOpen(s.Path, s.file.entry, s.file.blocks, noBlock)
 		}
 	}
 
 	// A step takes about as much memory as an entry in one of the engine's tables.
-	if !r.reading && !r.isRead && len(r.queue) < max(8*e.tableSize(), 2*replayBatch) {
+	if !r.reading && !r.atEOF && len(r.queue) < max(8*e.tableSize(), 2*replayBatch) {
 		r.reading = true
 		r.read(replayBatch, r.enqueue)
 	}
-	if r.isRead && r.fetched == r.end() && r.finished != nil {
+	if r.atEOF && r.fetched == r.end() && r.finished != nil {
 		r.finished(r.end(), r.skipped)
 		r.finished = nil
 	}
 }
 
 func (r *replay) enqueue(steps []recording.Step, isLast bool) {
-	r.reading, r.isRead = false, isLast
+	r.reading, r.atEOF = false, isLast
 	for _, step := range steps {
 		if r.files[step.Path] == nil {
 			r.files[step.Path] = &replayFile{}
@@ -126,7 +131,7 @@ func (e *engine) lookUpStep(s *replayStep) {
 	e.listings.Add(creditMultiple) // as the program's own access would earn
 	e.world.lookUp(s.Path, func(entry meta.Entry, found bool) {
 		r.resolving--
-		f.answer = true
+		f.resolved = true
 		if size, isFile := entry.FileSize(); found && isFile && size > 0 {
 			f.entry, f.size, f.version = entry.Clone(), size, fingerprintOf(entry)
 			f.blocks = e.world.open(s.Path, entry)
@@ -143,9 +148,9 @@ func fingerprintOf(entry meta.Entry) uint64 {
 func (e *engine) fetchStep(s *replayStep) bool {
 	r, f := e.replay, s.file
 	switch {
-	case s.Kind != recording.Read || s.isOver:
+	case s.Kind != recording.Read || s.consumed:
 		return true
-	case !f.answer:
+	case !f.resolved:
 		return false
 	case f.blocks == nil || f.version != s.Version:
 		r.skipped++
@@ -190,7 +195,7 @@ func (e *engine) followReplay(path string, read span) {
 	}
 	steps := r.files[path].steps
 	i := slices.IndexFunc(steps, func(s *replayStep) bool {
-		return s.Kind == recording.Read && !s.isOver && s.Offset < read.end && read.start < s.Offset+s.Length
+		return s.Kind == recording.Read && !s.consumed && s.Offset < read.end && read.start < s.Offset+s.Length
 	})
 	if i < 0 {
 		return
@@ -210,7 +215,7 @@ func (e *engine) followReplay(path string, read span) {
 	if isFull {
 		behind = r.reached
 	}
-	for len(r.queue) > 0 && (r.first < behind || r.queue[0].isOver && r.first < r.reached) {
+	for len(r.queue) > 0 && (r.first < behind || r.queue[0].consumed && r.first < r.reached) {
 		e.dequeueStep()
 	}
 }
@@ -218,13 +223,13 @@ func (e *engine) followReplay(path string, read span) {
 func (e *engine) endStep(s *replayStep) {
 	e.accounts[blocks.History].pending -= s.pending
 	e.replay.ahead -= s.ahead
-	s.pending, s.ahead, s.isOver = 0, 0, true
+	s.pending, s.ahead, s.consumed = 0, 0, true
 }
 
 func (e *engine) dequeueStep() {
 	r := e.replay
 	s := r.queue[0]
-	if !s.isOver && s.pending > 0 {
+	if !s.consumed && s.pending > 0 {
 		for index := s.Offset / e.blockSize; index < s.done; index++ {
 			s.file.blocks.Abandon(index)
 		}

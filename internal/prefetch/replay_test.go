@@ -89,6 +89,20 @@ func TestAReplayKeepsPaceWhenFlashIsFull(t *testing.T) {
 	}
 }
 
+func TestAReplayGetsPastAWalkThatIsLongerThanItsQueue(t *testing.T) {
+	simulate(t, Files, map[string]int64{"file": mib}, func(r *rig) {
+		r.replayOn(func() {
+			for range 30_000 {
+				r.LookedUp("file")
+			}
+			r.cat("file")
+		}, func() {})
+		if b := r.bill(); b.fetched != mib {
+			t.Errorf("%d bytes were fetched", b.fetched)
+		}
+	})
+}
+
 func TestAReplaySkipsFilesThatHaveChangedOrGone(t *testing.T) {
 	paths := shuffled(2, series("%d/%d", 3, 10))
 	simulate(t, Files, sized(mib, paths), func(r *rig) {

@@ -17,7 +17,6 @@ package snapshot
 
 import (
 	"crypto/sha256"
-	"encoding/binary"
 	"encoding/hex"
 	"errors"
 	"strings"
@@ -39,7 +38,7 @@ var errDamaged = errors.New("is damaged")
 
 // A Record is a file, folder, link or special file.
 //
-// One without a Name stands for its folder's listing, which was denied.
+// One without a Name says that its folder could not be listed.
 type Record struct {
 	Folder string
 	backing.Entry
@@ -87,7 +86,7 @@ type Info struct {
 	POSIX      bool   // as in its Traits; otherwise owners are not recorded
 	VersionIDs bool   // are recorded
 	Taken      time.Time
-	At         time.Time // that it shows; zero if that is when it was taken
+	At         time.Time // the time that was asked for with --at; zero without it
 
 	Files, Folders, Bytes int64 // links and special files count as files, without bytes
 }
@@ -172,51 +171,3 @@ func (x *index) id() string {
 	sum := sha256.Sum256(content.encode())
 	return hex.EncodeToString(sum[:16])
 }
-
-type encoder []byte
-
-func (e *encoder) number(n uint64) { *e = binary.AppendUvarint(*e, n) }
-
-// signed is for differences, which are small on either side of 0.
-func (e *encoder) signed(n int64) { e.number(uint64(n<<1) ^ uint64(n>>63)) }
-
-func (e *encoder) string(s string) {
-	e.number(uint64(len(s)))
-	*e = append(*e, s...)
-}
-
-// A decoder yields zeros once it has run off the end, and remembers that it did. Its strings share rest's memory.
-type decoder struct {
-	rest   string
-	broken bool
-}
-
-func (d *decoder) number() (n uint64) {
-	for shift := 0; shift < 64 && d.rest != ""; shift += 7 {
-		b := d.rest[0]
-		d.rest, n = d.rest[1:], n|uint64(b&0x7f)<<shift
-		if b < 0x80 {
-			return n
-		}
-	}
-	d.rest, d.broken = "", true
-	return 0
-}
-
-func (d *decoder) signed() int64 {
-	n := d.number()
-	return int64(n>>1) ^ -int64(n&1)
-}
-
-func (d *decoder) take(n uint64) (s string) {
-	if n > uint64(len(d.rest)) {
-		d.rest, d.broken = "", true
-		return ""
-	}
-	s, d.rest = d.rest[:n], d.rest[n:]
-	return s
-}
-
-func (d *decoder) string() string { return d.take(d.number()) }
-
-func (d *decoder) done() bool { return !d.broken && d.rest == "" }

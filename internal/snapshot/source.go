@@ -17,6 +17,9 @@ import (
 // A page ends at either limit, as a live source's does.
 const pageEntries, pageBytes = 1000, 240 << 10
 
+// maxReading bounds the threads that a snapshot's file can take if it hangs.
+const maxReading = 16
+
 // A source has its names from a snapshot, and its bytes from a live source. It
 // keeps that one's Traits, so the blocks are cached under the same keys.
 type source struct {
@@ -24,6 +27,7 @@ type source struct {
 	reader   *Reader
 	uid, gid uint32 // of everything, unless the snapshot has owners
 	timeout  time.Duration
+	reading  chan struct{} // a semaphore; see maxReading
 	log      *slog.Logger
 }
 
@@ -45,7 +49,7 @@ func (r *Reader) Over(ctx context.Context, live backing.Source, timeout time.Dur
 	if id := live.Traits().ID; id != r.Source {
 		return nil, fmt.Errorf("the snapshot %s is of %s, not of %s; mount that source, or take a snapshot of this one", r.name, r.Source, id)
 	}
-	s := &source{liveSource: live.(liveSource), reader: r, timeout: timeout, log: log}
+	s := &source{liveSource: live.(liveSource), reader: r, timeout: timeout, reading: make(chan struct{}, maxReading), log: log}
 	bucket, ok := live.(origin.Source)
 	if !ok {
 		return s, nil
@@ -61,7 +65,7 @@ func (s *source) Check(ctx context.Context, earlier string) (string, error) {
 	if !ok {
 		return s.liveSource.Check(ctx, earlier)
 	}
-	path, err := within(ctx, s.timeout, func() (string, error) {
+	path, err := within(ctx, s, func() (string, error) {
 		for r, err := range s.reader.All() {
 			if err != nil {
 				return "", err
@@ -79,23 +83,29 @@ func (s *source) Check(ctx context.Context, earlier string) (string, error) {
 }
 
 // within gives up on a read of the snapshot's file, which may be on a network file system that hangs.
-func within[T any](ctx context.Context, timeout time.Duration, read func() (T, error)) (none T, err error) {
+func within[T any](ctx context.Context, s *source, read func() (T, error)) (none T, err error) {
 	type outcome struct {
 		value T
 		err   error
 	}
 	done := make(chan outcome, 1)
-	go func() {
-		value, err := read()
-		done <- outcome{value, err}
-	}()
-	select {
-	case o := <-done:
-		return o.value, o.err
-	case <-time.After(timeout):
-		return none, fmt.Errorf("the snapshot's file did not answer within %v: %w", timeout, backing.ErrUnavailable)
-	case <-ctx.Done():
-		return none, ctx.Err()
+	expired := time.After(s.timeout)
+	for reading := s.reading; ; {
+		select {
+		case reading <- struct{}{}:
+			reading = nil
+			go func() {
+				value, err := read()
+				<-s.reading
+				done <- outcome{value, err}
+			}()
+		case o := <-done:
+			return o.value, o.err
+		case <-expired:
+			return none, fmt.Errorf("the snapshot's file did not answer within %v: %w", s.timeout, backing.ErrUnavailable)
+		case <-ctx.Done():
+			return none, ctx.Err()
+		}
 	}
 }
 
@@ -108,7 +118,7 @@ func (s *source) entryOf(r *Record) backing.Entry {
 }
 
 func (s *source) Stat(ctx context.Context, path string) (backing.Entry, error) {
-	r, err := within(ctx, s.timeout, func() (*Record, error) { return s.find(path) })
+	r, err := within(ctx, s, func() (*Record, error) { return s.find(path) })
 	if err != nil {
 		return backing.Entry{}, err
 	}
@@ -138,14 +148,14 @@ func errDenied(folder string) error {
 
 // List's cursor is the last name so far.
 func (s *source) List(ctx context.Context, folder, cursor string) (backing.Page, error) {
-	return within(ctx, s.timeout, func() (backing.Page, error) { return s.page(folder, cursor, pageEntries) })
+	return within(ctx, s, func() (backing.Page, error) { return s.page(folder, cursor, pageEntries) })
 }
 
 func (s *source) ListAfter(ctx context.Context, folder, after string, limit int, _ func() bool) ([]backing.Entry, string, error) {
 	if limit <= 0 || limit > pageEntries {
 		limit = pageEntries
 	}
-	page, err := within(ctx, s.timeout, func() (backing.Page, error) { return s.page(folder, after, limit) })
+	page, err := within(ctx, s, func() (backing.Page, error) { return s.page(folder, after, limit) })
 	return page.Entries, page.Next, err
 }
 
@@ -189,7 +199,7 @@ func (s *source) lastPage(folder string, page backing.Page) (backing.Page, error
 
 func (s *source) Read(ctx context.Context, r backing.Range, buffers [][]byte, filled func(int)) error {
 	if s.reader.VersionIDs {
-		record, err := within(ctx, s.timeout, func() (*Record, error) { return s.find(r.Path) })
+		record, err := within(ctx, s, func() (*Record, error) { return s.find(r.Path) })
 		if err != nil {
 			return err
 		}

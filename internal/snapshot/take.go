@@ -2,10 +2,12 @@ package snapshot
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -24,43 +26,48 @@ type Options struct {
 	runBytes int // 0 for the usual
 }
 
-// A taking is one call of Take.
-type taking struct {
+// A builder is one call of Take.
+type builder struct {
 	Options
-	source backing.Source
-	sorter *sorter
-	info   Info
+	source   backing.Source
+	sorter   *sorter
+	info     Info
+	sawLater atomic.Bool // a file that has changed since the start
 }
 
 // Take writes a snapshot of a source that has passed its Check. The file appears
 // whole or not at all. Its folder needs room for twice its size meanwhile.
 func Take(ctx context.Context, source backing.Source, path string, o Options) (Info, error) {
 	dir := filepath.Dir(path)
-	file, err := os.CreateTemp(dir, ".emberfs-snapshot-") // first, so that a bad path does not cost a listing
+	traits, mode := source.Traits(), os.FileMode(0o666)
+	if traits.POSIX { // it may name what others cannot list
+		mode = 0o600
+	}
+	// This comes first, so that a bad path does not cost a listing.
+	file, err := os.OpenFile(filepath.Join(dir, ".emberfs-snapshot-"+rand.Text()), os.O_RDWR|os.O_CREATE|os.O_EXCL, mode)
 	if err != nil {
 		return Info{}, writeError(path, err)
 	}
 	defer file.Close()
 	defer os.Remove(file.Name())
 
-	traits := source.Traits()
-	t := &taking{Options: o, source: source, sorter: &sorter{dir: dir, runBytes: o.runBytes}}
+	b := &builder{Options: o, source: source, sorter: &sorter{dir: dir, runBytes: o.runBytes}}
 	if o.runBytes == 0 {
-		t.sorter.runBytes = runBytes
+		b.sorter.runBytes = runBytes
 	}
-	defer t.sorter.close()
-	t.info = Info{Source: traits.ID, POSIX: traits.POSIX, Taken: time.Now(), At: o.At}
+	defer b.sorter.close()
+	b.info = Info{Source: traits.ID, POSIX: traits.POSIX, Taken: time.Now(), At: o.At}
 	root, err := source.Stat(ctx, "")
 	if err == nil {
-		err = t.list(ctx)
+		err = b.list(ctx)
 	}
 	if err != nil {
 		return Info{}, err
 	}
 
-	err = t.sorter.finish(ctx, newWriter(file, t.info, t.record("", root, "")))
+	err = b.sorter.finish(ctx, newWriter(file, b.info, b.record("", root, "")))
 	if err == nil {
-		err = publish(file, path, traits.POSIX)
+		err = publish(file, path)
 	}
 	if err != nil {
 		return Info{}, writeError(path, err)
@@ -79,11 +86,8 @@ func writeError(path string, err error) error {
 	return fmt.Errorf("cannot write %s: %w", path, err)
 }
 
-// publish gives a finished file its name. One of a directory stays private, since it may name what others cannot list.
-func publish(file *os.File, path string, private bool) error {
-	if !private {
-		_ = file.Chmod(0o644) // some file systems have no modes
-	}
+// publish gives a finished file its name.
+func publish(file *os.File, path string) error {
 	if err := file.Sync(); err != nil {
 		return err
 	}
@@ -97,41 +101,45 @@ func publish(file *os.File, path string, private bool) error {
 	return nil
 }
 
-func (t *taking) list(ctx context.Context) error {
-	bucket, ok := t.source.(ranges.Scanner[backing.Entry])
-	if !ok && !t.At.IsZero() {
+func (b *builder) list(ctx context.Context) error {
+	bucket, ok := b.source.(ranges.Scanner[backing.Entry])
+	if !ok && !b.At.IsZero() {
 		return errors.New("a directory keeps no earlier versions, so it has no past to show; leave out --at")
 	}
 	if !ok {
-		return t.walk(ctx)
+		return b.walk(ctx)
 	}
 	var err error
-	t.info.VersionIDs, err = bucket.Scan(ctx, t.At, t.Warn, func(entries []backing.Entry, versionIDs []string) error {
+	b.info.VersionIDs, err = bucket.Scan(ctx, b.At, b.Warn, func(entries []backing.Entry, versionIDs []string) error {
 		records := make([]Record, len(entries))
 		for i, e := range entries {
 			var folder string
 			folder, e.Name = split(e.Name)
-			records[i] = t.record(folder, e, versionIDs[i])
+			records[i] = b.record(folder, e, versionIDs[i])
 		}
-		return t.add(ctx, records)
+		return b.add(ctx, records)
 	})
 	if errors.Is(err, ranges.ErrByFolder) {
-		return t.walk(ctx)
+		return b.walk(ctx)
 	}
 	return err
 }
 
-func (t *taking) record(folder string, e backing.Entry, versionID string) Record {
-	if !t.info.POSIX { // they are those of whoever mounts
+func (b *builder) record(folder string, e backing.Entry, versionID string) Record {
+	if !b.info.POSIX { // they are those of whoever mounts
 		e.UID, e.GID = 0, 0
 	}
 	return Record{folder, e, versionID}
 }
 
-func (t *taking) add(ctx context.Context, records []Record) error {
-	t.Listed.Add(int64(len(records)))
-	if err := t.sorter.add(ctx, records); err != nil {
-		return writeError("a temporary file in "+t.sorter.dir, err)
+func (b *builder) add(ctx context.Context, records []Record) error {
+	b.Listed.Add(int64(len(records)))
+	later := slices.IndexFunc(records, func(r Record) bool { return r.IsFile() && r.Ctime.After(b.info.Taken) })
+	if later >= 0 && !b.sawLater.Swap(true) {
+		b.Warn(fmt.Sprintf("%q has changed since the listing began, so the snapshot may mix two states of the source; take it again, or on a versioned bucket give --at", records[later].Path()))
+	}
+	if err := b.sorter.add(ctx, records); err != nil {
+		return writeError("a temporary file in "+b.sorter.dir, err)
 	}
 	return nil
 }

@@ -1,6 +1,7 @@
 package snapshot
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -300,6 +301,60 @@ func TestWhatVersionsAreDenied(t *testing.T) {
 		}
 		r.s3.Put("file", []byte("third!"))
 	}
+}
+
+func TestAnObjectFromBeforeVersioningIsReadByItsID(t *testing.T) {
+	r := newRig(t, "")
+	r.s3.Put("file", []byte("first"))
+	r.s3.KeepVersions()
+	snapshot := r.mustTake(time.Time{})
+	r.s3.Put("file", []byte("second"))
+	r.s3.SetFault(deny("versions"))
+	if got, err := r.read(snapshot, "file"); got != "first" || err != nil {
+		t.Errorf("%q, %v", got, err)
+	}
+}
+
+func TestVersionsThatGoOnOverAPageOfAnUnsortedStore(t *testing.T) {
+	r := newRig(t, "")
+	r.s3.KeepVersions()
+	version := func(key, id string) string {
+		return fmt.Sprintf("<Version><Key>%s</Key><VersionId>%s</VersionId><ETag>e</ETag><Size>1</Size></Version>", key, id)
+	}
+	pages := map[string]string{
+		"": "<NextKeyMarker>b</NextKeyMarker><NextVersionIdMarker>2</NextVersionIdMarker>" + version("c", "1") +
+			"<DeleteMarker><Key>b</Key><VersionId>2</VersionId><IsLatest>true</IsLatest></DeleteMarker>",
+		"b": version("b", "1") + version("a", "1"),
+	}
+	r.s3.SetFault(s3test.When(func(q *http.Request) bool { return q.URL.Query().Has("versions") }, func(w http.ResponseWriter, q *http.Request, _ http.HandlerFunc) {
+		fmt.Fprintf(w, "<ListVersionsResult>%s</ListVersionsResult>", pages[q.URL.Query().Get("key-marker")])
+	}))
+	if tree := r.tree(r.mustTake(time.Time{})); len(tree) != 2 || tree["a"].Size+tree["c"].Size != 2 {
+		t.Errorf("%+v", tree)
+	}
+}
+
+func TestASourceThatChangesMeanwhileIsReported(t *testing.T) {
+	r := newRig(t, "")
+	r.s3.SetTime(time.Now().Add(time.Hour))
+	r.s3.Put("late", nil)
+	r.s3.Put("vanishes/file", nil)
+	r.live = vanishing{r.live}
+	path := filepath.Join(t.TempDir(), "snapshot")
+	_, err := Take(t.Context(), r.live, path, Options{Listed: new(atomic.Int64), Warn: func(text string) { r.warnings = append(r.warnings, text) }})
+	if all := strings.Join(r.warnings, "\n"); err != nil || !strings.Contains(all, `"late" has changed`) || !strings.Contains(all, `"vanishes" cannot be listed`) {
+		t.Errorf("%v, with the warnings:\n%s", err, all)
+	}
+}
+
+// vanishing is a source whose folders are gone by the time that they are listed.
+type vanishing struct{ backing.Source }
+
+func (v vanishing) List(ctx context.Context, folder, cursor string) (backing.Page, error) {
+	if folder != "" {
+		return backing.Page{}, syscall.ENOENT
+	}
+	return v.Source.List(ctx, folder, cursor)
 }
 
 func TestAStoreThatListsOnlyByFolder(t *testing.T) {

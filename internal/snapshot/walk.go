@@ -20,45 +20,44 @@ const (
 )
 
 // walk lists the source folder by folder.
-func (t *taking) walk(ctx context.Context) error {
+func (b *builder) walk(ctx context.Context) error {
 	folders, ctx := errgroup.WithContext(ctx)
 	folders.SetLimit(parallelFolders)
-	folders.Go(func() error { return t.walkFolder(ctx, folders, "") })
+	folders.Go(func() error { return b.walkFolder(ctx, folders, "") })
 	return folders.Wait()
 }
 
 // walkFolder goes into a subfolder itself when no other goroutine is free. So what
 // waits is a page for each level of each goroutine, however wide the tree is.
-func (t *taking) walkFolder(ctx context.Context, folders *errgroup.Group, folder string) error {
+func (b *builder) walkFolder(ctx context.Context, folders *errgroup.Group, folder string) error {
 	for cursor := ""; ; {
-		page, err := t.source.List(ctx, folder, cursor)
+		page, err := b.source.List(ctx, folder, cursor)
 		switch {
-		case folder != "" && errors.Is(err, syscall.ENOENT): // it has just been removed
-			return nil
-		case folder != "" && errors.Is(err, syscall.EACCES) && cursor == "":
-			t.Warn(fmt.Sprintf("%q may not be listed, and is closed in the snapshot too", folder))
-			return t.add(ctx, []Record{{Folder: folder}})
+		case folder != "" && (errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.EACCES)):
+			b.Warn(fmt.Sprintf("%q cannot be listed, so it cannot be in the snapshot's mount either (%v)", folder, err))
+			return b.add(ctx, []Record{{Folder: folder}})
 		case err != nil:
 			return fmt.Errorf("cannot list %q: %w", "/"+folder, err)
 		}
 		var records []Record
 		var subfolders []string
 		for _, e := range page.Entries {
-			r := t.record(folder, e, "")
-			if r.IsFolder() {
-				subfolders = append(subfolders, r.Path())
-			} else if err := t.settle(ctx, &r); errors.Is(err, syscall.ENOENT) {
+			r := b.record(folder, e, "")
+			if err := b.confirm(ctx, &r); errors.Is(err, syscall.ENOENT) {
 				continue
 			} else if err != nil {
-				return err
+				return fmt.Errorf("cannot describe %q: %w", r.Path(), err)
+			}
+			if r.IsFolder() {
+				subfolders = append(subfolders, r.Path())
 			}
 			records = append(records, r)
 		}
-		if err := t.add(ctx, records); err != nil {
+		if err := b.add(ctx, records); err != nil {
 			return err
 		}
 		for _, subfolder := range subfolders {
-			visit := func() error { return t.walkFolder(ctx, folders, subfolder) }
+			visit := func() error { return b.walkFolder(ctx, folders, subfolder) }
 			if folders.TryGo(visit) {
 				continue
 			}
@@ -73,25 +72,31 @@ func (t *taking) walkFolder(ctx context.Context, folders *errgroup.Group, folder
 	}
 }
 
-// settle waits for a file that has only just changed, until its version is one that a live mount would cache it under.
-func (t *taking) settle(ctx context.Context, r *Record) error {
-	if backing.Settled(r.Version) == r.Version {
+// confirm asks again about an entry that a live mount would not keep for long, since a
+// snapshot keeps it for good. One kind has only just changed, and its version is not yet the one
+// that it will be cached under. The other could not be described, and is listed without any mode.
+func (b *builder) confirm(ctx context.Context, r *Record) error {
+	isRacy := func() bool { return backing.Settled(r.Version) != r.Version }
+	if isRacy() {
+		select {
+		case <-time.After(min(time.Until(r.Ctime.Add(settleTime)), settleTime)):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	} else if r.Mode&^syscall.S_IFMT != 0 {
 		return nil
 	}
-	select {
-	case <-time.After(min(time.Until(r.Ctime.Add(settleTime)), settleTime)):
-	case <-ctx.Done():
-		return ctx.Err()
+	e, err := b.source.Stat(ctx, r.Path())
+	if errors.Is(err, syscall.EACCES) || errors.Is(err, syscall.EPERM) {
+		b.Warn(fmt.Sprintf("%q may not be described, so it cannot be read in the snapshot's mount", r.Path()))
+		return nil
 	}
-	e, err := t.source.Stat(ctx, r.Path())
 	if err != nil {
-		return fmt.Errorf("cannot describe %q: %w", r.Path(), err)
+		return err
 	}
-	if now := (Record{Folder: r.Folder, Entry: e}); !now.IsFolder() {
-		*r = now
-	}
-	if backing.Settled(r.Version) != r.Version {
-		t.Warn(fmt.Sprintf("%q is still changing, so it may not be readable in the snapshot", r.Path()))
+	r.Entry = e
+	if isRacy() {
+		b.Warn(fmt.Sprintf("%q is still changing, so it may not be readable in the snapshot's mount", r.Path()))
 	}
 	return nil
 }

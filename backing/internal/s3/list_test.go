@@ -173,7 +173,7 @@ const sampleListing = "\ufeff" + `<?xml version="1.0"?><!-- <a> --><s:ListBucket
 
 func TestParseListing(t *testing.T) {
 	want := listing{truncated: true, token: "t+", objects: []object{
-		{key: "a b+&\a<", etag: "e", size: 3, modified: 1e9}, {key: "d/", common: true, size: -1},
+		{key: "a b+&\a<", etag: "e", size: 3, modified: 1e9, modifiedNanos: 999e6}, {key: "d/", common: true, size: -1},
 	}}
 	if got, err := parseListing([]byte(sampleListing)); !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, %v", got, err)

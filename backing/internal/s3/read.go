@@ -61,16 +61,16 @@ func (s *Source) Read(ctx context.Context, r contract.Range, buffers [][]byte, f
 
 	// The version is sought by its ID and as the latest, first in the way that is likelier to work.
 	id := cmp.Or(r.VersionID, known.versionID)
-	byID := id != "" && (r.VersionID != "" || known.byID) && !s.versionsUnread.Load()
+	byID := id != "" && (r.VersionID != "" || known.byID) && !s.cannotReadByID.Load()
 	var errByID error
 	if byID {
-		if errByID = read.run(ctx, id); !isOutOfReach(errByID) {
+		if errByID = read.run(ctx, id); !isVersionUnavailable(errByID) {
 			return errByID
 		}
 	}
 	err = read.run(ctx, "")
 	if err == nil && isDenied(errByID) {
-		s.versionsUnread.Store(true)
+		s.cannotReadByID.Store(true)
 	}
 	if !errors.Is(err, contract.ErrChanged) {
 		return err
@@ -83,14 +83,14 @@ func (s *Source) Read(ctx context.Context, r contract.Range, buffers [][]byte, f
 			s.guard.Log.Warn("earlier versions may not be read, so files that have been replaced fail; that takes s3:GetObjectVersion", "error", errByID)
 		})
 	}
-	if isOutOfReach(errByID) {
+	if isVersionUnavailable(errByID) {
 		return contract.ErrChanged
 	}
 	return errByID
 }
 
-// isOutOfReach reports whether a read by ID has failed in a way that says nothing of the latest version.
-func isOutOfReach(err error) bool {
+// isVersionUnavailable reports whether a read by ID has failed in a way that says nothing of the latest version.
+func isVersionUnavailable(err error) bool {
 	return errors.Is(err, contract.ErrChanged) || isDenied(err) || isUnsupported(err)
 }
 

@@ -33,8 +33,8 @@ type Source struct {
 	twoETags         atomic.Bool // an object's has differed from its listing's
 	decompresses     atomic.Bool // unless gzip is accepted
 	etags            etagBook
-	versionsUnlisted atomic.Bool // the store cannot list them, or does not let us
-	versionsUnread   atomic.Bool // it lets us read only the latest
+	versionListsFail atomic.Bool // the store cannot list them, or does not let us
+	cannotReadByID   atomic.Bool // it lets us read only the latest
 	// At first neither may be known. Once unordered is set, ordered means nothing.
 	ordered, unordered atomic.Bool
 

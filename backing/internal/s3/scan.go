@@ -8,6 +8,7 @@ package s3
 // fails, the scan starts again as one range, which is right in any order.
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -46,11 +47,11 @@ type scan struct {
 	serial bool
 	group  *errgroup.Group
 
-	mu       sync.Mutex // guards the rest
-	splitter keyrange.Splitter
-	pages    int
-	running  int               // ranges
-	joints   map[string]string // by bound: the first key past it, as the first of its two ranges to get there saw it
+	mu            sync.Mutex // guards the rest
+	splitter      keyrange.Splitter
+	pages         int
+	running       int               // ranges
+	firstKeyAfter map[string]string // by bound: the first key past it, as the first of its two ranges to get there saw it
 }
 
 // Scan implements ranges.Scanner.
@@ -69,7 +70,7 @@ func (s *Source) Scan(ctx context.Context, at time.Time, warn func(string), visi
 		case err == nil && setting == versioningUnknown && !sc.sawID.Load() && !at.IsZero():
 			return false, errNoPast
 		case sc.pages > 0 || !cannotListVersions(err):
-			return sc.sawID.Load(), err
+			return sc.sawID.Load() || setting == versioningEnabled, err
 		case !at.IsZero():
 			return false, fmt.Errorf("--at needs the bucket's versions, which takes s3:ListBucketVersions: %w", err)
 		case setting != versioningUnknown || isDenied(err):
@@ -92,7 +93,7 @@ func (sc *scan) run(ctx context.Context) error {
 	for {
 		var groupCtx context.Context
 		sc.group, groupCtx = errgroup.WithContext(ctx)
-		sc.running, sc.joints = 0, map[string]string{}
+		sc.running, sc.firstKeyAfter = 0, map[string]string{}
 		sc.start(groupCtx, "", "", nil)
 		if err := sc.group.Wait(); !errors.Is(err, ranges.ErrUnordered) {
 			return err
@@ -160,8 +161,8 @@ func (r *scanRange) takePage(ctx context.Context, found listing) (done bool, err
 		objects[i].key = objects[i].key[len(r.prefix):]
 	}
 	byKey := func(a, b object) int { return strings.Compare(a.key, b.key) }
-	if r.versions { // some stores put a page's delete markers after its versions
-		slices.SortStableFunc(objects, byKey)
+	if r.versions {
+		r.groupVersions(objects, strings.TrimPrefix(found.nextKey, r.prefix))
 	}
 	pageStart := max(r.last, r.from)
 	if !r.serial && len(objects) > 0 {
@@ -176,7 +177,7 @@ func (r *scanRange) takePage(ctx context.Context, found listing) (done bool, err
 	}
 	done = within < len(objects) || !found.truncated
 	isFirst := r.last == "" && (len(objects) > 0 || done)
-	if isFirst && !r.meet(r.from, objects) || done && !r.meet(r.to, objects[within:]) {
+	if isFirst && !r.agreesAtBoundary(r.from, objects) || done && !r.agreesAtBoundary(r.to, objects[within:]) {
 		return false, ranges.ErrUnordered
 	}
 	if err := r.emit(objects[:within], done); err != nil {
@@ -186,9 +187,24 @@ func (r *scanRange) takePage(ctx context.Context, found listing) (done bool, err
 	return done, nil
 }
 
-// meet reports whether both ranges at a bound agree on the first key past it. AWS is known
+// groupVersions puts each key's versions together, since some stores list a page's delete markers
+// apart. A store may not sort either, so the keys that go on from page to page are kept at the ends.
+func (r *scanRange) groupVersions(objects []object, nextKey string) {
+	rank := func(o object) int {
+		switch {
+		case r.serial && o.key == r.last:
+			return -1
+		case r.serial && o.key == nextKey:
+			return 1
+		}
+		return 0
+	}
+	slices.SortStableFunc(objects, func(a, b object) int { return cmp.Or(rank(a)-rank(b), strings.Compare(a.key, b.key)) })
+}
+
+// agreesAtBoundary reports whether both ranges at a bound agree on the first key past it. AWS is known
 // to sort, so there a difference could come only of a key that was written in between.
-func (r *scanRange) meet(bound string, past []object) bool {
+func (r *scanRange) agreesAtBoundary(bound string, past []object) bool {
 	if bound == "" || r.client.endpoint == "" {
 		return true
 	}
@@ -198,11 +214,11 @@ func (r *scanRange) meet(bound string, past []object) bool {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	seen, met := r.joints[bound]
+	seen, met := r.firstKeyAfter[bound]
 	if met {
-		delete(r.joints, bound)
+		delete(r.firstKeyAfter, bound)
 	} else {
-		r.joints[bound] = first
+		r.firstKeyAfter[bound] = first
 	}
 	return !met || seen == first
 }
@@ -216,7 +232,7 @@ func (r *scanRange) emit(objects []object, isEnd bool) error {
 		if o := r.current; o != nil && !o.deleted {
 			entries, previous = r.appendPath(entries, r.prefix, previous, o.key, *o), o.key
 			ids = append(ids, make([]string, len(entries)-len(ids))...)
-			if n := len(entries) - 1; n >= 0 && entries[n].Name == o.key && o.versionID != nullVersion {
+			if n := len(entries) - 1; n >= 0 && entries[n].Name == o.key {
 				ids[n] = o.versionID
 			}
 		}
@@ -240,7 +256,7 @@ func (r *scanRange) emit(objects []object, isEnd bool) error {
 	return r.visit(entries, ids)
 }
 
-// supersedes reports whether a version of the current key counts rather than those so far, which the store lists newest first.
+// supersedes reports whether o replaces the version chosen so far for this key. Of two with one time, the store lists the newer first.
 func (r *scanRange) supersedes(o object) bool {
 	switch {
 	case !r.at.IsZero() && o.time().After(r.at):
@@ -251,7 +267,7 @@ func (r *scanRange) supersedes(o object) bool {
 	return !r.current.latest && o.time().After(r.current.time())
 }
 
-// split hands the far part of the range to others, as far as goroutines are free and pages have paid for it.
+// split starts new ranges for the rest of this one, if workers are free and enough pages have been listed to justify the extra requests.
 func (r *scanRange) split(ctx context.Context, objects []object, pageStart string, done bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -1,6 +1,7 @@
 package s3
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -52,7 +53,7 @@ func (r *read) verify(c *guard.Call, reply *http.Response) (first, last int64, e
 	}
 	if got.etag == r.terms.etag {
 		r.etagSure = true
-		r.source.etags.put(r.key, r.Version, served{got.etag, versionIDOf(reply), r.terms.versionID != ""})
+		r.source.etags.put(r.key, r.Version, served{got.etag, cmp.Or(r.terms.versionID, versionIDOf(reply)), r.terms.versionID != ""})
 	}
 	return first, last, nil
 }

@@ -43,10 +43,10 @@ func (s *Source) versioning(ctx context.Context) (versioning, error) {
 			return versioningUnknown, err
 		}
 		defer func() { _ = reply.Body.Close() }()
-		// A store that knows no such request takes it for a listing.
+		// A store that knows no such request takes it for a listing, which has no Status.
 		var configuration struct{ Status string }
 		if err := xml.NewDecoder(io.LimitReader(reply.Body, maxListingBytes)).Decode(&configuration); err != nil {
-			return versioningUnknown, nil //nolint:nilerr // a listing of the versions will tell
+			return versioningUnknown, nil //nolint:nilerr // a malformed reply leaves the setting unknown
 		}
 		switch strings.TrimSpace(configuration.Status) {
 		case "Enabled":
@@ -79,14 +79,14 @@ func (q query) nextQuery(found listing) (query, bool) {
 
 // findVersionID returns the ID under which a versioned bucket keeps a version that has been replaced or deleted, or "".
 func (s *Source) findVersionID(ctx context.Context, key, version string, size int64) (string, error) {
-	if !s.client.sawVersions.Load() || s.versionsUnlisted.Load() {
+	if !s.client.sawVersions.Load() || s.versionListsFail.Load() {
 		return "", nil
 	}
 	q := query{prefix: key, limit: contract.PageEntries / 4, deep: true, versions: true}
 	for more := true; more; {
 		found, err := s.list(ctx, q)
 		if cannotListVersions(err) {
-			if !s.versionsUnlisted.Swap(true) {
+			if !s.versionListsFail.Swap(true) {
 				s.guard.Log.Warn("the bucket's versions cannot be listed, so a file that is replaced while it is open may fail; that takes s3:ListBucketVersions", "error", err)
 			}
 			return "", nil

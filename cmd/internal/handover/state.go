@@ -77,6 +77,7 @@ type State struct {
 	DeviceNumber string         // "major:minor", once known
 	Anchor       string         // where the source was found
 	CacheID      string         // what stands for the mount in the cache's listings and pins
+	SnapshotID   string         // of the one that is mounted
 	Origin       *origin.Bucket // nil for a directory
 
 	Earlier *Setup // to go back to if Setup fails

@@ -4,6 +4,7 @@ package lifecycle
 
 import (
 	"context"
+	"fmt"
 	"io"
 	"log/slog"
 	"runtime/debug"
@@ -99,8 +100,11 @@ func (s *server) openSnapshot(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if id := s.state.SnapshotID; id != "" && id != reader.ID {
+		return fmt.Errorf("the snapshot %s has been overwritten in place; put back the one that is mounted, or mount again", s.SnapshotFile)
+	}
 	s.state.Set(handover.Snapshot, file)
-	s.Service.SnapshotID = reader.ID
+	s.state.SnapshotID, s.Service.SnapshotID = reader.ID, reader.ID
 	s.Service.Source, err = reader.Over(ctx, s.Service.Source, s.Backing.Timeout, s.Service.Log)
 	return err
 }
@@ -146,8 +150,8 @@ func (s *server) checkShared(context.Context) error {
 	return s.tolerateMissing("the shared cache", err, func(context.Context) error { return service.CheckShared(wanted) })
 }
 
-// carriesOn reports whether the server before had the same value for a flag.
-func (s *server) carriesOn(flag string) bool {
+// flagUnchanged reports whether the server before had the same value for a flag.
+func (s *server) flagUnchanged(flag string) bool {
 	earlier := s.state.Earlier
 	return s.state.HasBeenServed() && (earlier == nil || earlier.Settings[flag].Text == s.state.Settings[flag].Text)
 }
@@ -156,7 +160,7 @@ func (s *server) openTrace(ctx context.Context) (err error) {
 	if s.TraceFile == "" {
 		return nil
 	}
-	s.trace, err = s.OpenTrace(ctx, s.layout, s.carriesOn("trace"))
+	s.trace, err = s.OpenTrace(ctx, s.layout, s.flagUnchanged("trace"))
 	if err == nil {
 		s.Service.Trace = s.trace
 		s.onRelease(func() { s.trace.Close() })
@@ -168,7 +172,7 @@ func (s *server) openRecord(ctx context.Context) error {
 	if s.RecordFile == "" {
 		return nil
 	}
-	file, err := s.OpenRecord(ctx, s.layout, s.carriesOn("record"))
+	file, err := s.OpenRecord(ctx, s.layout, s.flagUnchanged("record"))
 	if err == nil {
 		s.Service.Record = file
 		s.onRelease(func() { file.Close() })
@@ -176,9 +180,9 @@ func (s *server) openRecord(ctx context.Context) error {
 	return s.tolerateMissing("the recording", err, func(ctx context.Context) error { return closed(s.OpenRecord(ctx, s.layout, true)) })
 }
 
-// openReplay leaves one that an earlier server began, since the program's place in it is lost.
+// openReplay does not resume a replay after a restart: the program's position in it is lost.
 func (s *server) openReplay(ctx context.Context) error {
-	if s.ReplayFile == "" || s.carriesOn("replay") {
+	if s.ReplayFile == "" || s.flagUnchanged("replay") {
 		return nil
 	}
 	file, reader, err := s.OpenReplay(ctx, s.layout)

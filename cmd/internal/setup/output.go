@@ -112,3 +112,22 @@ func (t *OutputFile) Write(p []byte) (int, error) {
 }
 
 func (t *OutputFile) Close() error { return t.file.Close() }
+
+// checkReplaceable refuses a path at which there is something else than an empty file, or one of its kind.
+func checkReplaceable(path, kind string, isOfKind func(*os.File) bool) error {
+	info, err := os.Stat(path)
+	if err != nil || info.Mode().IsRegular() && info.Size() == 0 {
+		return nil //nolint:nilerr // writing to it will tell what is wrong
+	}
+	if info.Mode().IsRegular() {
+		file, err := os.Open(path)
+		if err != nil {
+			return fmt.Errorf("cannot replace %s: %w", path, Cause(err))
+		}
+		defer file.Close()
+		if isOfKind(file) {
+			return nil
+		}
+	}
+	return fmt.Errorf("%s is there already, and is no %s; give another file", path, kind)
+}

@@ -39,15 +39,19 @@ func (c *Config) ReadSnapshot(ctx context.Context, held *os.File) (*os.File, *sn
 		file   *os.File
 		reader *snapshot.Reader
 	}
-	// Checking a large file may take any time, so only a signal ends the wait.
-	o, err := mounts.Await(ctx, func() (o opened, err error) {
-		if held == nil {
+	var o opened
+	var err error
+	if held == nil { // checking a large file may take any time, so only a signal ends the wait
+		o, err = mounts.Await(ctx, func() (o opened, err error) {
 			o.file, o.reader, err = OpenSnapshot(c.SnapshotFile)
 			return o, err
-		}
-		o.reader, err = snapshot.Open(held, c.SnapshotFile)
-		return opened{held, o.reader}, err
-	})
+		})
+	} else {
+		o, err = patiently(ctx, c.Backing.Timeout, "the snapshot "+c.SnapshotFile, func() (opened, error) {
+			reader, err := snapshot.Open(held, c.SnapshotFile)
+			return opened{held, reader}, err
+		})
+	}
 	return o.file, o.reader, err
 }
 
@@ -67,23 +71,4 @@ func (c *Config) SettleSnapshotPath(ctx context.Context, typed string) (path str
 		}
 	}
 	return path, checkReplaceable(path, "snapshot", func(f *os.File) bool { return snapshot.IsSnapshot(f) })
-}
-
-// checkReplaceable refuses a path at which there is something else than an empty file, or one of its kind.
-func checkReplaceable(path, kind string, isOfKind func(*os.File) bool) error {
-	info, err := os.Stat(path)
-	if err != nil || info.Mode().IsRegular() && info.Size() == 0 {
-		return nil //nolint:nilerr // writing to it will tell what is wrong
-	}
-	if info.Mode().IsRegular() {
-		file, err := os.Open(path)
-		if err != nil {
-			return fmt.Errorf("cannot replace %s: %w", path, Cause(err))
-		}
-		defer file.Close()
-		if isOfKind(file) {
-			return nil
-		}
-	}
-	return fmt.Errorf("%s is there already, and is no %s; give another file", path, kind)
 }
