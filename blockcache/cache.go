@@ -124,7 +124,7 @@ func (c *Cache) Close() {
 	c.trace.flush()
 	c.inFlight.clear(c)
 	if c.ownsTiers {
-		c.common.close()
+		c.closeTiers()
 	}
 }
 

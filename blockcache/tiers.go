@@ -103,9 +103,9 @@ func (c *Cache) detach() {
 }
 
 // Close frees the memory, once every Cache has been closed.
-func (t *Tiers) Close() { t.common.close() }
+func (t *Tiers) Close() { t.common.closeTiers() }
 
-func (c *common) close() {
+func (c *common) closeTiers() {
 	c.stop()
 	c.upkeep.Wait()
 	c.saveDeferred(c.lastName)

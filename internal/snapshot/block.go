@@ -135,13 +135,13 @@ func parseBlock(data []byte) ([]Record, error) {
 		if shared > uint64(len(lastKey)) {
 			return nil, errDamaged
 		}
-		key, ok := lastKey[:shared]+c[keys].string(), false
+		key := lastKey[:shared] + c[keys].string()
 		keyBytes += len(key)
-		r.Folder, r.Name, ok = strings.Cut(key, "\x00")
+		folder, name, ok := strings.Cut(key, "\x00")
 		if !ok || key <= lastKey || keyBytes > maxBlockSize {
 			return nil, errDamaged
 		}
-		lastKey = key
+		lastKey, r.Folder, r.Name = key, folder, name
 		mtime += c[times].signed()
 		r.Size, r.Mtime = int64(c[sizes].number()), time.Unix(mtime, int64(c[times].number()))
 		r.Version, r.VersionID = c[versions].string(), c[versionIDs].string()

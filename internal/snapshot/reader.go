@@ -133,7 +133,7 @@ func (r *Reader) explain(err error) error {
 	case errors.Is(err, errCutShort), errors.Is(err, errDamaged):
 		return fmt.Errorf("the snapshot %s %w; copy it or take it again", r.name, err)
 	}
-	return fmt.Errorf("cannot read the snapshot %s: %v", r.name, err) //nolint:errorlint // its errno is not that of any name in the mount
+	return fmt.Errorf("cannot read the snapshot %s: %v", r.name, err) // not wrapped: its errno is not about any name in the mount
 }
 
 func (r *Reader) read(offset, length int64) ([]byte, error) {
