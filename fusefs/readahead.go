@@ -3,11 +3,11 @@ package fusefs
 import (
 	"fmt"
 	"os"
-	"regexp"
+	"path/filepath"
 	"strconv"
 	"sync"
 
-	"golang.org/x/sys/unix"
+	"github.com/moby/sys/mountinfo"
 )
 
 // The kernel reads ahead too, and its window is also the size of its requests and
@@ -28,20 +28,26 @@ type kernelReadAhead struct {
 	current int
 }
 
+// attach reads the mount table and leaves the mount point alone. At an automount,
+// autofs would hold up a server that has other mounts until this one is ready.
 func (k *kernelReadAhead) attach(mountPoint string) error {
-	var st unix.Statx_t
-	if err := unix.Statx(unix.AT_FDCWD, mountPoint, unix.AT_STATX_DONT_SYNC, 0, &st); err != nil {
-		return err
+	parent, name := filepath.Split(filepath.Clean(mountPoint))
+	parent, err := filepath.Abs(parent)
+	if err == nil {
+		parent, err = filepath.EvalSymlinks(parent)
 	}
-	device := fmt.Sprintf("%d:%d", st.Dev_major, st.Dev_minor)
-	mounts, err := os.ReadFile("/proc/self/mountinfo")
 	if err != nil {
 		return err
 	}
-	if !regexp.MustCompile(`(?m)^\d+ \d+ ` + device + ` .* - fuse\.emberfs `).Match(mounts) {
+	stacked, err := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) { return m.Mountpoint != filepath.Join(parent, name), false })
+	if err != nil {
+		return err
+	}
+	if len(stacked) == 0 || stacked[len(stacked)-1].FSType != "fuse.emberfs" {
 		return fmt.Errorf("%q does not lead to the mount", mountPoint)
 	}
-	k.setting, err = os.OpenFile("/sys/class/bdi/"+device+"/read_ahead_kb", os.O_WRONLY, 0)
+	top := stacked[len(stacked)-1]
+	k.setting, err = os.OpenFile(fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", top.Major, top.Minor), os.O_WRONLY, 0)
 	k.set(wideReadAhead)
 	return err
 }
