@@ -66,6 +66,8 @@ type Traits = contract.Traits
 // Health is what a source has seen since it was opened: the counts of its
 // Requests, HedgedRequests, Errors, Bytes and Answers, their summed Latency, the
 // Silence for which calls have gone without a good reply, and whether it is Down.
+// A bucket also counts Gets, Lists and Heads, and says whether it has KeysRefused.
+// ForLatency, ForLink and ForThrottling divide the time of the calls that readers waited for.
 type Health = contract.Health
 
 // A Source is safe for concurrent use. Each call retries by itself, and

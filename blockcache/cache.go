@@ -100,6 +100,7 @@ type Cache struct {
 	goroutines  sync.WaitGroup
 
 	reads      counter
+	flashWait  counter // nanoseconds, of readers
 	readErrors atomic.Int64
 	useCounts  []useCounts // one for each shard of uses, which guards it
 }
@@ -159,6 +160,7 @@ func (c *Cache) linkStats() stats.Link {
 // Stats fills in the figures about reads, tiers and the link.
 func (c *Cache) Stats(s *stats.Snapshot) {
 	s.Source.Link = c.linkStats()
+	s.Waits.DiskSeconds = time.Duration(c.flashWait.total()).Seconds()
 	used, served := c.uses.totals(c.useCounts)
 	s.Reads = stats.Reads{Requests: c.reads.total(), Bytes: served[inRAM] + served[onFlash] + served[remote], Errors: c.readErrors.Load()}
 	s.RAM = stats.Tier{Policy: c.opts.RAMPolicy, CapacityBytes: c.opts.RAMSize}

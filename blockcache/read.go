@@ -84,7 +84,7 @@ func (f *File) Read(ctx context.Context, dest []byte, offset int64) (Reply, erro
 	dest = dest[:min(int64(len(dest)), f.size-offset)]
 	r := readings.Get().(*reading)
 	r.pieces = f.split(r.pieces, dest, offset)
-	f.cache.reads.increment()
+	f.cache.reads.add(1)
 	fresh, err := f.read(ctx, r, offset, int64(len(dest)))
 	if err != nil {
 		r.release()
@@ -120,7 +120,7 @@ func (f *File) read(ctx context.Context, r *reading, offset, n int64) (fresh int
 		observer.Began(offset, n, outcome.Wait)
 	}
 	var began time.Time
-	if outcome.Wait >= blocks.Late {
+	if outcome.Wait != blocks.NoWait {
 		began = c.opts.Clock.Now()
 	}
 	err = c.fill(ctx, r)
@@ -132,6 +132,8 @@ func (f *File) read(ctx context.Context, r *reading, offset, n int64) (fresh int
 	}
 	if outcome.Wait >= blocks.Late {
 		outcome.Waited = c.opts.Clock.Since(began)
+	} else if outcome.Wait == blocks.ForFlash {
+		c.flashWait.add(int64(c.opts.Clock.Since(began)))
 	}
 	for i := 0; err == nil && i < len(r.pieces); i++ {
 		c.notePiece(f, &r.pieces[i], &outcome)

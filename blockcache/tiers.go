@@ -77,7 +77,7 @@ func (t *Tiers) Attach(o Options) *Cache {
 	}
 	c := &Cache{
 		common: t.common, opts: all, trace: newTracer(o.Trace, o.Log), loads: map[policy.Key]*load{},
-		reads: make(counter, all.Budget.Shards), useCounts: make([]useCounts, all.Budget.Shards),
+		reads: make(counter, all.Budget.Shards), flashWait: make(counter, all.Budget.Shards), useCounts: make([]useCounts, all.Budget.Shards),
 	}
 	c.failures.byBlock = map[policy.Key]failure{}
 	all.Scheduler.Cache = cachePort{c}

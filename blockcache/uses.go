@@ -160,7 +160,7 @@ type counter []struct {
 	_ [56]byte
 }
 
-func (c counter) increment() { c[rand.Uint32()&uint32(len(c)-1)].Add(1) }
+func (c counter) add(n int64) { c[rand.Uint32()&uint32(len(c)-1)].Add(n) }
 
 func (c counter) total() (n int64) {
 	for i := range c {

@@ -64,7 +64,10 @@ func dispatch(app *cli.App, args []string) error {
 // errReported fails a command that has already said what went wrong.
 var errReported = errors.New("see the errors above")
 
-const statusInterrupted = 130 // as shells report SIGINT
+const (
+	statusNotAsRequired = 3   // of cached --require; 2 is what a crash exits with
+	statusInterrupted   = 130 // as shells report SIGINT
+)
 
 // An exitError ends the program with a status other than 1.
 type exitError struct {
@@ -80,7 +83,7 @@ func newApp(stdout, stderr io.Writer) *cli.App {
 		Version:     versionText(),
 		Commands: []*cli.Command{
 			mountCommand(), unmountCommand(), restartCommand(), statsCommand(), warmCommand(), pinCommand(), unpinCommand(),
-			evictCommand(), cachedCommand(), snapshotCommand(), simulateCommand(), completionCommand(),
+			refreshCommand(), evictCommand(), cachedCommand(), snapshotCommand(), simulateCommand(), completionCommand(),
 		},
 		Writer:                stdout,
 		ErrWriter:             stderr,

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/urfave/cli/v2"
 
@@ -17,11 +18,13 @@ func cachedCommand() *cli.Command {
 		Usage:     "show how much of each path is in which tier",
 		ArgsUsage: "PATH...",
 		Description: `Sizes are those of the files, before compression. A block may be in both tiers.
+Anyone may ask about what they can read.
 
 Example:
   emberfs cached ~/data/train ~/data/test`,
 		Flags: []cli.Flag{
 			&cli.BoolFlag{Name: "json", Usage: "print a JSON array with one object a path"},
+			&cli.StringFlag{Name: "require", Usage: "exit with 3 unless each path is wholly `cached|pinned`"},
 			fromFileFlag(),
 		},
 		Action: runCached,
@@ -35,16 +38,24 @@ type pathUsage struct {
 	Bytes       int64  `json:"bytes"`
 	RAMBytes    int64  `json:"ram_bytes"`
 	FlashBytes  int64  `json:"flash_bytes"`
-	PinnedBytes int64  `json:"pinned_bytes"` // of those on flash
+	PinnedBytes int64  `json:"pinned_bytes"`  // of those on flash
+	Whole       bool   `json:"wholly_cached"` // in the two tiers together
 }
 
 func usageOf(path string, u control.Usage) pathUsage {
-	return pathUsage{path, u.Files, u.Bytes, u.RAMBytes, u.FlashBytes, u.PinnedBytes}
+	return pathUsage{path, u.Files, u.Bytes, u.RAMBytes, u.FlashBytes, u.PinnedBytes, u.WholeFiles == u.Files || max(u.RAMBytes, u.FlashBytes) == u.Bytes}
 }
 
 func runCached(c *cli.Context) error {
+	required := ""
+	if c.IsSet("require") {
+		var err error
+		if required, err = oneOf("cached", "pinned")(c.String("require")); err != nil {
+			return fmt.Errorf("--require: %w", err)
+		}
+	}
 	failed := &failures{out: c.App.ErrWriter}
-	rows, err := askAbout(c, (*control.Client).Cached, failed)
+	rows, err := askAbout(c, func(ctx context.Context, b *batch) ([]control.Result, error) { return b.reader.Cached(ctx, b.inner) }, failed)
 	if err != nil {
 		return err
 	}
@@ -55,11 +66,30 @@ func runCached(c *cli.Context) error {
 	} else if len(rows) > 0 {
 		printUsage(c.App.Writer, rows)
 	}
+	short := slices.IndexFunc(rows, func(row pathUsage) bool {
+		return required == "cached" && !row.Whole || required == "pinned" && row.PinnedBytes < row.Bytes
+	})
+	if failed.count == 0 && short >= 0 {
+		return exitError{fmt.Errorf("%s is not wholly %s", rows[short].Path, required), statusNotAsRequired}
+	}
 	return failed.err()
 }
 
+// A question is asked about the paths of one batch.
+type question func(context.Context, *batch) ([]control.Result, error)
+
+func asOwner(ask func(*control.Client, context.Context, []string) ([]control.Result, error)) question {
+	return func(ctx context.Context, b *batch) ([]control.Result, error) {
+		client, err := b.owner(ctx)
+		if err != nil {
+			return nil, err
+		}
+		return ask(client, ctx, b.inner)
+	}
+}
+
 // askAbout puts one question about each of a command's paths to its mount.
-func askAbout(c *cli.Context, ask func(*control.Client, context.Context, []string) ([]control.Result, error), failed *failures) ([]pathUsage, error) {
+func askAbout(c *cli.Context, ask question, failed *failures) ([]pathUsage, error) {
 	paths, err := pathsOf(c)
 	if err != nil {
 		return nil, err
@@ -70,7 +100,7 @@ func askAbout(c *cli.Context, ask func(*control.Client, context.Context, []strin
 	}
 	rows := []pathUsage{}
 	for _, b := range batches {
-		results, err := ask(b.client, c.Context, b.inner)
+		results, err := ask(c.Context, b)
 		if err != nil {
 			return nil, err
 		}

@@ -16,7 +16,7 @@ func evictCommand() *cli.Command {
 		ArgsUsage: "PATH...",
 		Description: `The paths leave both tiers and the page cache, and their metadata is forgotten,
 so the next read asks the source. Nothing at the source changes.
-What is pinned stays.
+What is pinned stays. To see changes and keep the data, use refresh.
 
 Example:
   emberfs evict ~/data/old-run`,
@@ -27,7 +27,7 @@ Example:
 
 func runEvict(c *cli.Context) error {
 	failed := &failures{out: c.App.ErrWriter}
-	rows, err := askAbout(c, (*control.Client).Evict, failed)
+	rows, err := askAbout(c, asOwner((*control.Client).Evict), failed)
 	if err != nil {
 		return err
 	}

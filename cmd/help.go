@@ -27,7 +27,9 @@ Usage:
 {{if .Description}}
 {{.Description}}
 {{end}}
-Flags:{{range .VisibleFlags}}
+{{$group := ""}}{{range $i, $flag := .VisibleFlags}}{{if and .GetCategory (ne .GetCategory $group)}}{{$group = .GetCategory}}{{if $i}}
+
+{{end}}{{$group}}:{{else if not $i}}Flags:{{end}}
 {{.}}{{end}}
 `
 

@@ -37,8 +37,8 @@ func restartCommand() *cli.Command {
 		ArgsUsage: "MOUNTPOINT",
 		Description: `Programs that use the mount see a short pause, and its process ID stays. What is
 not given, as a flag or a variable, stays as it is; off takes away a --trace,
---record, --replay, --metrics-address or --shared-cache. If the binary, the flags
-or the credentials are no good, the mount goes on as before.
+--record, --replay, --metrics-address or --shared-cache. If the binary, the
+flags or the credentials are no good, the mount goes on as before.
 
 Examples:
   emberfs restart ~/data

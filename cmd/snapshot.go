@@ -38,13 +38,13 @@ func snapshotCommand() *cli.Command {
 	}
 	return &cli.Command{
 		Name:      "snapshot",
-		Usage:     "write a source's names and versions to a file, for mounts that never change",
+		Usage:     "write a source's names and versions to a file",
 		ArgsUsage: "SOURCE FILE",
 		UsageText: "emberfs snapshot [flags] SOURCE FILE\n  emberfs snapshot --list [--json] FILE\n  emberfs snapshot --diff [--json] OLD NEW",
-		Description: `A snapshot holds no data. 'emberfs mount --snapshot FILE' shows exactly its tree,
-and reads each file's bytes from the source for as long as that has the version.
-A bucket takes s3:ListBucket. Version IDs and --at take s3:ListBucketVersions and
-s3:GetBucketVersioning, and reading by them takes s3:GetObjectVersion.
+		Description: `A snapshot holds no data. 'emberfs mount --snapshot FILE' shows exactly its
+tree, and reads each file's bytes from the source while that has the version.
+A bucket takes s3:ListBucket. Version IDs and --at take s3:ListBucketVersions
+and s3:GetBucketVersioning, and reading by them takes s3:GetObjectVersion.
 --at cannot show versions that have expired or were deleted for good, and AWS
 dates an upload in parts by its start.
 

@@ -20,10 +20,11 @@ import (
 func statsCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "stats",
-		Usage:     "show what the cache of a mount is doing",
+		Usage:     "show whether a mount helps, what it costs and why it is slow",
 		ArgsUsage: "MOUNTPOINT",
-		Description: `Counts run from the start of the mount. Reads that the kernel's page cache
-answers never reach emberfs, and are not counted.
+		Description: `Counts run from the start of the mount, or its last restart. Reads that the
+kernel's page cache answers never reach emberfs, and are not counted.
+Anyone who can read the mount may run this.
 
 Examples:
   emberfs stats --watch ~/data
@@ -44,7 +45,7 @@ func runStats(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	client, err := control.Find(c.Context, t.mount)
+	client, err := control.FindReader(c.Context, t.mount, t.resolved)
 	if err != nil {
 		return err
 	}
@@ -69,7 +70,7 @@ const (
 	eraseScreen = "\x1b[J"
 )
 
-func watchStats(ctx context.Context, client *control.Client, out io.Writer, asJSON bool) error {
+func watchStats(ctx context.Context, client control.Reader, out io.Writer, asJSON bool) error {
 	ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	ticks := time.Tick(time.Second)

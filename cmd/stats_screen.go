@@ -1,7 +1,9 @@
 package cmd
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -20,7 +22,21 @@ func statsScreen(s stats.Snapshot, before *stats.Snapshot) string {
 
 	line("Mount", "%s, up %s, process %d%s", s.MountPoint, elapsed(seconds(s.UptimeSeconds)), s.Process.PID,
 		choose(s.Process.Restarts > 0, fmt.Sprintf(", %s (%d after a crash)", counted(s.Process.Restarts, "restart"), s.Process.Crashes), ""))
+	if o := s.Settings; o != nil { // an older server tells only some of what follows
+		line("Version", "%s", s.Process.Version)
+		line("Settings", "TTL %s, timeout %s, max-bandwidth %s, blocks %s", o["metadata-ttl"], o["timeout"], o["max-bandwidth"], o["block-size"])
+	}
+	line("Source", "%s, %s, latency %s%s", s.Source.Name, describeHealth(s.Source), latency(s.Source.LatencySeconds, s.Source.Answers),
+		choose(s.Source.Snapshot != "", fmt.Sprintf(", snapshot %.12s", s.Source.Snapshot), ""))
 	line("Reads", "%s, %s, %s", counted(s.Reads.Requests, "request"), size(s.Reads.Bytes), counted(s.Reads.Errors, "error"))
+	if s.Settings != nil {
+		line("Helping?", "%s did not wait for the source (kernel cache hits are not seen)", percent(max(s.Reads.Bytes-s.Reads.WaitedBytes, 0), s.Reads.Bytes))
+	}
+	line("Cost", "%s; %s fetched", describeRequests(s.Source), size(s.Source.Bytes))
+	line("Waited", "%s", describeWaits(s))
+	if l := s.Source.Link; l.HeldBy != "" {
+		line("Link", "%s", describeLink(l))
+	}
 
 	const row = "%-6s %-12s %19s %14s %8s %10s\n"
 	fmt.Fprintf(&out, row, "Tier", "Policy", "Used", "Hits", "Hit rate", "Served")
@@ -33,19 +49,10 @@ func statsScreen(s stats.Snapshot, before *stats.Snapshot) string {
 	}
 	tier("RAM", s.RAM)
 	tier("Flash", s.Flash.Tier)
-	out.WriteString("\n")
-
-	line("Source", "%s, %s", s.Source.Name, choose(s.Source.Reachable, "reachable", "UNREACHABLE"))
-	line("", "%s, %s fetched, %s, latency %s", counted(s.Source.Requests, "request"), size(s.Source.Bytes),
-		counted(s.Source.Errors, "error"), latency(s.Source.LatencySeconds, s.Source.Answers))
-	line("", "programs waited %.1f s for data and %.1f s for names", s.Source.DataWaitSeconds, s.Source.NamesWaitSeconds)
-	if l := s.Source.Link; l.HeldBy != "" { // an older server tells nothing of it
-		line("Link", "%s", describeLink(l))
-	}
 	line("Prefetch", "%s, %s fetched, %s used; %s", s.Prefetch.Mode, size(s.Prefetch.FetchedBytes),
 		percent(s.Prefetch.ReadBytes, s.Prefetch.FetchedBytes), counted(s.Source.HedgedRequests, "hedged request"))
 	for _, p := range s.Prefetch.Predictors {
-		if p.FetchedBytes > 0 {
+		if p.FetchedBytes > 0 && before == nil { // the rates need the room
 			line("  "+p.Name, "%s: %s used, %s late, %s wasted", size(p.FetchedBytes),
 				percent(p.UsedBytes, p.FetchedBytes), percent(p.LateBytes, p.FetchedBytes), percent(p.WastedBytes, p.FetchedBytes))
 		}
@@ -56,12 +63,11 @@ func statsScreen(s stats.Snapshot, before *stats.Snapshot) string {
 			size(shared.ReadBytes), size(shared.WrittenBytes), counted(shared.Errors, "error"))
 	}
 	if f := s.Flash; f.CapacityBytes > 0 {
-		line("Flash", "%s, in %s", choose(f.Healthy, "healthy", "FAILING"), f.Directory)
+		line("Flash", "%s, %s, in %s", choose(f.Healthy, "healthy", "FAILING"), counted(f.Errors, "error"), f.Directory)
 		if f.WriteAmplification > 2 && f.InsertedBytes < 1<<20 {
 			f.WriteAmplification = 0 // it would tell only of the padding of a few tiny writes
 		}
 		line("", "%s pinned, %s written, write amplification %s", size(f.PinnedBytes), size(f.WrittenBytes), ratio(f.WriteAmplification))
-		line("", "%s not admitted, %s, %s", counted(f.Refused, "block"), counted(f.DroppedWrites, "dropped write"), counted(f.Errors, "error"))
 	}
 	line("Compression", "%s, ratio %s (%s stored as %s)", s.Compression.Codec, ratio(s.Compression.Ratio),
 		size(s.Compression.PlainBytes), size(s.Compression.StoredBytes))
@@ -75,9 +81,42 @@ func statsScreen(s stats.Snapshot, before *stats.Snapshot) string {
 			size(rate(s.RAM.ServedBytes, b.RAM.ServedBytes)), size(rate(s.Flash.ServedBytes, b.Flash.ServedBytes)))
 		line("Fetching", "%s/s in %s requests/s, %s errors/s, latency %s", size(rate(s.Source.Bytes, b.Source.Bytes)), count(rate(s.Source.Requests, b.Source.Requests)),
 			count(rate(s.Source.Errors, b.Source.Errors)), latency(waited/float64(max(answers, 1)), answers))
-		line("Writing", "%s/s to flash", size(rate(s.Flash.WrittenBytes, b.Flash.WrittenBytes)))
 	}
 	return out.String()
+}
+
+func describeHealth(s stats.Source) string {
+	if s.KeysRefused {
+		return "REFUSES THE CREDENTIALS"
+	}
+	return choose(s.Reachable, "reachable", "UNREACHABLE")
+}
+
+func describeRequests(s stats.Source) string {
+	text := counted(s.Requests, "request")
+	if s.Gets+s.Lists+s.Heads > 0 {
+		text = fmt.Sprintf("%s GET, %s LIST, %s HEAD", count(s.Gets), count(s.Lists), count(s.Heads))
+	}
+	return text + choose(s.Errors > 0, ", "+count(s.Errors)+" failed", "")
+}
+
+// describeWaits names the causes that count, the largest first.
+func describeWaits(s stats.Snapshot) string {
+	type cause struct {
+		name    string
+		seconds float64
+	}
+	w := s.Waits
+	causes := []cause{{"latency", w.LatencySeconds}, {"link", w.LinkSeconds}, {"max-bandwidth", w.MaxBandwidthSeconds}, {"throttling", w.ThrottlingSeconds}, {"disk", w.DiskSeconds}}
+	slices.SortStableFunc(causes, func(a, b cause) int { return cmp.Compare(b.seconds, a.seconds) })
+	total := s.Source.DataWaitSeconds + s.Source.NamesWaitSeconds + w.DiskSeconds
+	text, separator := elapsed(seconds(total)), " for "
+	for _, c := range causes[:3] {
+		if share := c.seconds / total; share >= 0.01 {
+			text, separator = fmt.Sprintf("%s%s%s (%.0f%%)", text, separator, c.name, 100*share), ", "
+		}
+	}
+	return text
 }
 
 func describeLink(l stats.Link) string {

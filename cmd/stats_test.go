@@ -21,19 +21,25 @@ func TestStatsScreen(t *testing.T) {
 	for i, name := range []string{"next", "same", "rest", "history"} {
 		now.Prefetch.Predictors[i] = stats.Predictor{Name: name, FetchedBytes: 1000, UsedBytes: 700, LateBytes: 100, WastedBytes: 200}
 	}
-	screen := statsScreen(now, &before)
+	now.Settings = map[string]string{"metadata-ttl": "1h30m0s", "timeout": "30s", "max-bandwidth": "100 MiB", "block-size": "256 KiB"}
+	now.Source.Gets, now.Source.Lists, now.Source.Link.HeldBy = 1_000_000, 20, "nothing"
+	now.Reads, now.Waits = stats.Reads{Bytes: 1000}, stats.Waits{LatencySeconds: 3087, ThrottlingSeconds: 9260, LinkSeconds: 0.67}
+	once, watched := statsScreen(now, nil), statsScreen(now, &before)
 	for _, want := range []string{
 		`/mnt/\x1b[2J, up 1d1h`, "RAM    off", "1023 MiB / 1000 GiB", "9,999,999,999", "99%", "s3://bucket, UNREACHABLE",
-		"2 hedged requests", "FAILING", "amplification 1.25", "latency 20.0 ms", "Fetching     4 MiB/s", "latency 30.0 ms",
-		"12345.7 s for data and 2.0 s for names", "history    1000 B: 70% used, 10% late, 20% wasted",
+		"2 hedged requests", "FAILING", "amplification 1.25", "Fetching     4 MiB/s", "latency 20.0 ms", "latency 30.0 ms",
+		"100% did not wait", "1,000,000 GET, 20 LIST, 0 HEAD; 9 MiB", "for throttling (75%), latency (25%)\n", "max-bandwidth 100 MiB",
+		"history    1000 B: 70% used, 10% late, 20% wasted",
 	} {
-		if !strings.Contains(screen, want) {
-			t.Errorf("%q is missing from\n%s", want, screen)
+		if !strings.Contains(once+watched, want) {
+			t.Errorf("%q is missing from\n%s%s", want, once, watched)
 		}
 	}
-	for i, line := range strings.Split(screen, "\n") {
-		if i >= 24 || len(line) > 80 {
-			t.Errorf("line %d does not fit a terminal: %s", i+1, line)
+	for _, screen := range []string{once, watched} {
+		for i, line := range strings.Split(screen, "\n") {
+			if i >= 24 || len(line) > 80 {
+				t.Errorf("line %d does not fit a terminal: %s", i+1, line)
+			}
 		}
 	}
 }

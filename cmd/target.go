@@ -65,9 +65,17 @@ func locate(ctx context.Context, table mounts.Table, path string, keepLinks bool
 // A batch is the targets of a command that lie in one mount.
 type batch struct {
 	mount  mounts.Mount
-	client *control.Client
+	reader control.Reader
 	typed  []string
 	inner  []string // the same paths, relative to the mount's root
+}
+
+// owner returns the client that the commands need which are only the owner's.
+func (b *batch) owner(ctx context.Context) (*control.Client, error) {
+	if client, ok := b.reader.(*control.Client); ok {
+		return client, nil
+	}
+	return control.Find(ctx, b.mount) // which says why not
 }
 
 // findBatches sorts paths by mount. It reports the paths that it must leave out.
@@ -96,11 +104,11 @@ func findBatches(ctx context.Context, paths []string, keepLinks bool, failed *fa
 		}
 		at := slices.IndexFunc(batches, func(b *batch) bool { return b.mount.Device == t.mount.Device })
 		if at < 0 {
-			client, err := control.Find(ctx, t.mount)
+			reader, err := control.FindReader(ctx, t.mount, t.resolved)
 			if err != nil {
 				return nil, err
 			}
-			at, batches = len(batches), append(batches, &batch{mount: t.mount, client: client})
+			at, batches = len(batches), append(batches, &batch{mount: t.mount, reader: reader})
 		}
 		b := batches[at]
 		b.typed, b.inner = append(b.typed, t.typed), append(b.inner, t.mount.Inner(t.resolved))

@@ -26,13 +26,13 @@ Example:
 
 func runUnpin(c *cli.Context) error {
 	failed, released := &failures{out: c.App.ErrWriter}, int64(0)
-	_, err := askAbout(c, func(client *control.Client, ctx context.Context, paths []string) ([]control.Result, error) {
+	_, err := askAbout(c, asOwner(func(client *control.Client, ctx context.Context, paths []string) ([]control.Result, error) {
 		results, err := client.Unpin(ctx, paths)
 		for _, r := range results {
 			released += int64(r.Released)
 		}
 		return results, err
-	}, failed)
+	}), failed)
 	if err != nil {
 		return err
 	}

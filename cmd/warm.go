@@ -25,6 +25,7 @@ func warmCommand() *cli.Command {
 		ArgsUsage: "PATH...",
 		Description: `What is cached already is skipped, so an interrupted run can be repeated.
 Symbolic links are followed as long as they stay within the mount.
+Anyone may warm what they can read. For the mount's owner, it refreshes first.
 
 Examples:
   emberfs warm ~/data/train
@@ -46,7 +47,7 @@ func fetchPaths(c *cli.Context, w *warmer) error {
 	w.failed, w.stderr = &failures{out: c.App.ErrWriter}, c.App.ErrWriter
 	err = w.warm(ctx, paths)
 	if more := w.warned - maxFailuresShown; more > 0 {
-		complain(w.stderr, fmt.Errorf("warning: %s left out", counted(int64(more), "more link")))
+		complain(w.stderr, fmt.Errorf("warning: %s left out", counted(int64(more), "more path")))
 	}
 	switch {
 	case ctx.Err() != nil:
@@ -94,7 +95,14 @@ func (w *warmer) warm(ctx context.Context, paths []string) error {
 // measure returns the size of a batch, and warns if a warm will not fit. For a
 // warm it drops the paths that another one of the batch contains.
 func (w *warmer) measure(ctx context.Context, b *batch) (int64, error) {
-	figures, err := b.client.Stats(ctx)
+	if w.pin {
+		client, err := b.owner(ctx)
+		if err != nil {
+			return 0, err
+		}
+		b.reader = client
+	}
+	figures, err := b.reader.Stats(ctx)
 	if err != nil {
 		return 0, err
 	}
@@ -110,7 +118,10 @@ func (w *warmer) measure(ctx context.Context, b *batch) (int64, error) {
 		b.inner, b.typed = tops, nil
 	}
 	spinner := w.newBar(-1, "listing")
-	results, err := b.client.Cached(ctx, tops)
+	if client, isOwner := b.reader.(*control.Client); isOwner && !w.pin { // a pin does so itself
+		client.RefreshForWarm(ctx, tops)
+	}
+	results, err := b.reader.Cached(ctx, tops)
 	clearBar(spinner)
 	var size int64
 	for _, r := range results {
@@ -147,9 +158,9 @@ func outermost(paths []string) []string {
 
 func (w *warmer) fetch(ctx context.Context, b *batch, bar *progressbar.ProgressBar) error {
 	before, failedBefore := w.done, w.failed.count
-	fetch := b.client.Warm
-	if w.pin {
-		fetch = b.client.Pin
+	fetch := b.reader.Warm
+	if client, isOwner := b.reader.(*control.Client); isOwner && w.pin {
+		fetch = client.Pin
 	}
 	err := fetch(ctx, b.inner, func(p control.Progress) {
 		w.done = control.Progress{Files: before.Files + p.Files, Bytes: before.Bytes + p.Bytes, FetchedBytes: before.FetchedBytes + p.FetchedBytes}

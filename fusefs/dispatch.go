@@ -88,8 +88,8 @@ func (w *worker) answerAbout(n *node) bool {
 		list := fuse.NewDirEntryList(buffer.bytes[:read.Size], read.Offset)
 		status := fs.readDir(w, n, read, list)
 		return w.reply(status, list.Bytes())
-	case opIoctl: // older kernels pass ENOSYS on to the program
-		return w.reply(fuse.Status(syscall.ENOTTY))
+	case opIoctl:
+		return fs.ioctl(w, n)
 	case opSetAttr, opSymlink, opMknod, opMkdir, opUnlink, opRmdir, opRename, opLink, opWrite,
 		opSetXAttr, opRemoveXAttr, opCreate, opFallocate: // if someone else mounted, and without ro
 		return w.reply(fuse.EROFS)
@@ -117,5 +117,6 @@ func (w *worker) answerByLibrary() bool {
 
 func (fs *fileSystem) recovered(cause any) fuse.Status {
 	fs.Log.Error("a request failed on a bug in emberfs", "panic", cause, "stack", string(debug.Stack()))
+	fs.failures.Add(1)
 	return fuse.EIO
 }

@@ -14,13 +14,11 @@ package fusefs
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"os"
 	"sync"
 	"sync/atomic"
-	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"github.com/jonboulle/clockwork"
@@ -30,6 +28,7 @@ import (
 	"github.com/emberfs/emberfs/flash"
 	"github.com/emberfs/emberfs/fusefs/internal/shm"
 	"github.com/emberfs/emberfs/internal/budget"
+	"github.com/emberfs/emberfs/internal/ioctl"
 	"github.com/emberfs/emberfs/internal/meta"
 	"github.com/emberfs/emberfs/internal/prefetch"
 )
@@ -56,6 +55,8 @@ type Options struct {
 	Device, Memory *os.File
 	// OwnDevice says that Start or MountDevice made that mount, with these same options.
 	OwnDevice bool
+	// Commands answers the requests of emberfs stats, cached and warm that come through the mount. It may be nil.
+	Commands ioctl.Handler
 	// Supervisor is the ID of a process that starts another server if this one dies, or 0.
 	Supervisor int
 }
@@ -84,6 +85,7 @@ type fileSystem struct {
 	notifying  sync.RWMutex // read-locked during a notification
 
 	caughtUp, unmounted chan struct{}
+	failures            atomic.Int64
 
 	// maxBackground is how many reads the kernel's page cache may have under
 	// way. Each has a reply buffer, so this bounds their memory.
@@ -178,25 +180,3 @@ func CheckMemory(memory *os.File) error { return shm.Check(memory) }
 func (m *Mount) CaughtUp() <-chan struct{} { return m.fs.caughtUp }
 
 func (fs *fileSystem) String() string { return "emberfs" }
-
-// status turns an error about a node into the errno for the program.
-func (fs *fileSystem) status(path string, err error) fuse.Status {
-	var errno syscall.Errno
-	switch {
-	case errors.Is(err, context.Canceled), fs.workers.suspended.Load(): // nobody will hear it
-		return fuse.EINTR
-	case errors.Is(err, backing.ErrChanged):
-		return fuse.Status(syscall.ESTALE)
-	case errors.Is(err, backing.ErrUnavailable):
-		fs.Log.Warn("the source did not answer", "path", path, "error", err)
-		return fuse.EIO
-	case errors.Is(err, syscall.ENOENT):
-		return fuse.ENOENT
-	}
-	fs.Log.Warn("the source refused", "path", path, "error", err)
-	// The kernel and programs take these three for instructions.
-	if errors.As(err, &errno) && errno != syscall.ENOSYS && errno != syscall.EINTR && errno != syscall.EAGAIN {
-		return fuse.Status(errno)
-	}
-	return fuse.EIO
-}

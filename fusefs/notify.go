@@ -57,31 +57,31 @@ func (fs *fileSystem) expireName(parent uint64, name string) {
 
 // Invalidate makes the kernel drop the pages and attributes of a path and all
 // under it, and ask for their names again. Folders that are still there stay in use.
-func (m *Mount) Invalidate(path string) {
-	fs := m.fs
+func (m *Mount) Invalidate(path string) { m.fs.expire(path, true) }
+
+// Refresh is Invalidate, but leaves the kernel the pages of files. A new version gets a new inode anyway.
+func (m *Mount) Refresh(path string) { m.fs.expire(path, false) }
+
+func (fs *fileSystem) expire(path string, withPages bool) {
 	top := fs.nodes.find(path)
 	if top == nil {
 		folder, name := meta.Split(path)
 		if parent := fs.nodes.find(folder); parent != nil {
 			fs.expireName(parent.id, name) // it may be known as missing
+			fs.dropListing(parent.id)
 		}
 		return
 	}
+	fs.dropListing(top.parent) // in case the path is gone
 	var missingUntil int64
 	fs.nodes.under(top, func(n *node) {
 		missingUntil = max(missingUntil, n.missingUntil.Load())
-		fs.dropPages(n.id)
+		if withPages || n.entry.IsFolder() {
+			fs.dropPages(n.id)
+		}
 		fs.expireNode(n)
 	})
 	fs.Clock.Sleep(min(fs.Clock.Until(time.Unix(0, missingUntil)), 2*maxMissing))
-}
-
-// InvalidateIfChanged is Invalidate for a file or link, unless the kernel has the version that is cached.
-func (m *Mount) InvalidateIfChanged(path string) {
-	latest, known := m.fs.Tree.Peek(path)
-	if n := m.fs.nodes.find(path); n == nil || !known || n.entry != latest {
-		m.Invalidate(path)
-	}
 }
 
 // expireNode is expireName, unless that would unlink a folder that is still there.

@@ -10,6 +10,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/emberfs/emberfs/backing"
+	"github.com/emberfs/emberfs/internal/ioctl"
 	"github.com/emberfs/emberfs/internal/meta"
 )
 
@@ -45,7 +46,9 @@ func (fs *fileSystem) open(w *worker, n *node) fuse.Status {
 	ctx := new(w.caller())
 	defer ctx.finish()
 	file, readAhead := fs.fileOf(n).watched, wideReadAhead
-	if whole := file.Opened(); !whole && fs.mayCheck(n) {
+	flags := as[fuse.OpenIn](w).Flags
+	forReading := flags&ioctl.OpenFlags != ioctl.OpenFlags
+	if whole := file.Opened(); !whole && forReading && fs.mayCheck(n) {
 		sparse, err := file.Prepare(ctx)
 		// Any other error is left to the read, which the cache may be able to answer.
 		switch {
@@ -55,12 +58,12 @@ func (fs *fileSystem) open(w *worker, n *node) fuse.Status {
 			return fuse.Status(syscall.ESTALE)
 		case errors.Is(err, syscall.EACCES) && fs.sourceChecks():
 			file.Closed()
-			return fuse.EACCES
+			return fs.status(n.path(), err)
 		case sparse:
 			readAhead = narrowReadAhead
 		}
 	}
-	fs.noteOpen(ctx, n, as[fuse.OpenIn](w).Flags&syscall.O_DIRECT == 0)
+	fs.noteOpen(ctx, n, forReading && flags&syscall.O_DIRECT == 0)
 	if size, _ := n.entry.FileSize(); size > narrowReadAhead {
 		fs.readAhead.set(readAhead)
 	}

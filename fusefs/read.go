@@ -63,7 +63,7 @@ func (fs *fileSystem) readNode(ctx context.Context, n *node, dest []byte, offset
 		}
 		reply.Release()
 	}
-	return blockcache.Reply{}, fuse.Status(syscall.ESTALE)
+	return blockcache.Reply{}, fuse.Status(syscall.ESTALE) // the kernel has forgotten it, so nobody waits
 }
 
 // A file is an inode's version of a regular file, as the layers below know it.

@@ -33,18 +33,6 @@ func TestOrdinaryUsersMount(t *testing.T) {
 	})
 }
 
-func TestOnlyTheOwnerAndRootUseTheCommands(t *testing.T) {
-	r := newRig(t)
-	owner, other := r.as(nobody), r.as(stranger)
-	owner.mount(r.bucket(files{"file": []byte("text")}).name, "--allow-other")
-	r.expectText("another user's read", other.sh(`cat mnt/file`), "text")
-	for _, command := range []string{"stats", "warm", "cached", "evict", "unmount"} {
-		other.emberfs(command, "mnt").refuses("permission denied")
-		r.emberfs(command, "mnt").succeeds()
-	}
-	r.expectNothingMounted()
-}
-
 func TestAllowOtherKeepsModesAndACLs(t *testing.T) {
 	r := newRig(t)
 	user := r.as(stranger)

@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 )
@@ -75,6 +76,26 @@ func TestCacheSurvivesAChangeOfPolicy(t *testing.T) {
 		r.expectText("the policies", s.RAM.Policy+" "+s.Flash.Policy, c.want)
 		r.expectAtMost("bytes fetched with "+c.flag, s.Source.Bytes, 0)
 	}
+}
+
+func TestTheSizeThatATraceSuggestsHoldsTheJob(t *testing.T) {
+	r, tree := newRig(t), series("%d", 2, 16*mib)
+	m := r.mount(r.bucket(tree).name, "--trace=job.trace")
+	m.expect(tree)
+	m.expect(tree)
+	m.stop()
+	sweep := decode[[]struct {
+		Size int64 `json:"capacity"`
+	}](r, r.sh(`emberfs simulate --json --policy default job.trace`))
+	largest := sweep[len(sweep)-1].Size
+	if largest < tree.size() || largest > tree.size()*11/10 {
+		r.Fatalf("the sweep ends at %d bytes, for a job that reads %d", largest, tree.size())
+	}
+
+	m = r.mountAt("sized", bucket, "--ram-size=0", fmt.Sprint("--flash-size=", largest*5/4)) // a small tier's free segments weigh more
+	m.expect(tree)
+	m.expect(tree)
+	r.expectFetchedOnce("two passes", m.fetched(), tree.size())
 }
 
 func TestTraceFeedsTheSimulator(t *testing.T) {

@@ -316,3 +316,12 @@ func (r *rig) sh(script string) string {
 	r.Helper()
 	return r.startScript(script).succeeds()
 }
+
+func mentionsOnOneLine(text, first, second string) bool {
+	for line := range strings.Lines(text) {
+		if strings.Contains(line, first) && strings.Contains(line, second) {
+			return true
+		}
+	}
+	return false
+}

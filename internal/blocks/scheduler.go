@@ -3,6 +3,7 @@ package blocks
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/jonboulle/clockwork"
@@ -24,6 +25,7 @@ type Scheduler struct {
 	rate                  int64
 	clock                 clockwork.Clock
 	front, requestedFront chan struct{} // held by the first in each line
+	delayed               atomic.Int64
 
 	mu     sync.Mutex
 	freeAt time.Time
@@ -63,13 +65,24 @@ func (s *Scheduler) AtLimit() bool {
 	return s.freeAt.After(s.clock.Now())
 }
 
+// Delayed is the summed time for which it has held up requests that readers waited for.
+func (s *Scheduler) Delayed() time.Duration { return time.Duration(s.delayed.Load()) }
+
 // Bandwidth is the limit in bytes a second, or 0.
 func (s *Scheduler) Bandwidth() int64 { return s.rate }
 
 // Pace returns when n bytes may be asked of the source. The request goes before
 // all others once a reader waits for it (see package urgency).
 func (s *Scheduler) Pace(ctx context.Context, n int64) error {
-	if s.rate == 0 || s.standInLine(ctx, n) {
+	if s.rate == 0 {
+		return nil
+	}
+	defer func(start time.Time) {
+		if urgency.IsAwaited(ctx) {
+			s.delayed.Add(int64(s.clock.Since(start)))
+		}
+	}(s.clock.Now())
+	if s.standInLine(ctx, n) {
 		return nil
 	}
 	if wait := s.book(n, true); wait > 0 {

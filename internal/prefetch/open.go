@@ -32,9 +32,10 @@ type File struct {
 	blocks     blocks.File
 	oneBlock   bool
 
-	opens    atomic.Int32
-	reported atomic.Bool  // the engine has heard of it since it was last closed
-	wholeAt  atomic.Int64 // Unix nanoseconds
+	opens      atomic.Int32
+	reported   atomic.Bool  // the engine has heard of it since it was last closed
+	openWaited atomic.Bool  // for the source, in place of the read that comes next
+	wholeAt    atomic.Int64 // Unix nanoseconds
 }
 
 // A stall is where and when an open last ran out of patience.
@@ -104,6 +105,7 @@ func (f *File) Prepare(ctx context.Context) (sparse bool, err error) {
 		p.stalled.Store(&stall{folder, p.opts.Clock.Now()})
 	}
 	if wait >= blocks.Late {
+		f.openWaited.Store(true)
 		f.Ended(blocks.Outcome{Wait: wait, Waited: p.opts.Clock.Since(began)})
 	}
 	return expected.sparse, err
@@ -142,6 +144,9 @@ func (f *File) Closed() {
 // Began implements blocks.Observer.
 func (f *File) Began(offset, length int64, wait blocks.Wait) {
 	f.record(offset, length)
+	if f.openWaited.Load() && f.openWaited.Swap(false) || wait >= blocks.Late {
+		f.prefetcher.waitedBytes.Add(length)
+	}
 	if !f.reported.Load() { // a store would take the cache line from the other readers
 		f.reported.Store(true)
 	}

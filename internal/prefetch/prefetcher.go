@@ -46,12 +46,13 @@ type Prefetcher struct {
 	tree  *meta.Tree
 	cache blocks.Cache
 
-	events   chan event
-	urgent   chan struct{} // has room for one signal, which ends the gathering
-	listings listingCredit
-	checks   checks
-	stalled  atomic.Pointer[stall]
-	waited   atomic.Int64 // nanoseconds, by opens and reads
+	events      chan event
+	urgent      chan struct{} // has room for one signal, which ends the gathering
+	listings    listingCredit
+	checks      checks
+	stalled     atomic.Pointer[stall]
+	waited      atomic.Int64 // nanoseconds, by opens and reads
+	waitedBytes atomic.Int64
 
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -127,6 +128,9 @@ func (p *Prefetcher) Stats() stats.Prefetch {
 
 // Waited is the summed time that programs have waited for the bytes of files.
 func (p *Prefetcher) Waited() time.Duration { return time.Duration(p.waited.Load()) }
+
+// WaitedBytes is those of the reads that have waited for the source, or whose opens did.
+func (p *Prefetcher) WaitedBytes() int64 { return p.waitedBytes.Load() }
 
 // tell never waits.
 func (p *Prefetcher) tell(e event, urgent bool) {

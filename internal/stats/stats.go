@@ -7,6 +7,7 @@ type Snapshot struct {
 	MountPoint    string      `json:"mount_point"`
 	UptimeSeconds float64     `json:"uptime_seconds"`
 	Reads         Reads       `json:"reads"`
+	Waits         Waits       `json:"waits"`
 	RAM           Tier        `json:"ram"`
 	Flash         Flash       `json:"flash"`
 	Shared        *Shared     `json:"shared,omitempty"` // nil without a shared cache
@@ -14,13 +15,25 @@ type Snapshot struct {
 	Prefetch      Prefetch    `json:"prefetch"`
 	Compression   Compression `json:"compression"`
 	Process       Process     `json:"process"`
+
+	Settings map[string]string `json:"settings"` // that bear on speed, by the name of their flag
 }
 
 // Reads counts what the kernel asked for. Reads that its page cache answers never arrive here.
 type Reads struct {
-	Requests int64 `json:"requests"`
-	Bytes    int64 `json:"bytes"`
-	Errors   int64 `json:"errors"`
+	Requests    int64 `json:"requests"`
+	Bytes       int64 `json:"bytes"`
+	WaitedBytes int64 `json:"waited_bytes"` // in reads that waited for the source, or whose opens did
+	Errors      int64 `json:"errors"`       // of reads, opens, lookups and listings
+}
+
+// Waits divide the time that programs' calls have waited by its cause, summed over all threads.
+type Waits struct {
+	LatencySeconds      float64 `json:"latency_seconds"` // for the source's first byte, or through its failures
+	LinkSeconds         float64 `json:"link_seconds"`    // in the link's queue, and for the rest of the bytes
+	MaxBandwidthSeconds float64 `json:"max_bandwidth_seconds"`
+	ThrottlingSeconds   float64 `json:"throttling_seconds"`
+	DiskSeconds         float64 `json:"disk_seconds"` // for the flash tier
 }
 
 // Tier holds the figures that the RAM and flash tiers share.
@@ -66,7 +79,11 @@ type Source struct {
 	Name           string  `json:"name"`
 	Snapshot       string  `json:"snapshot,omitempty"` // the ID of the one that is mounted
 	Reachable      bool    `json:"reachable"`
+	KeysRefused    bool    `json:"keys_refused"` // which is one reason for it not to be
 	Requests       int64   `json:"requests"`
+	Gets           int64   `json:"gets"` // these three are 0 for a directory
+	Lists          int64   `json:"lists"`
+	Heads          int64   `json:"heads"`
 	Bytes          int64   `json:"bytes"` // file bytes fetched
 	Errors         int64   `json:"errors"`
 	HedgedRequests int64   `json:"hedged_requests"` // duplicates of requests that were well behind
@@ -124,9 +141,10 @@ type Compression struct {
 
 // Process describes the process that serves the mount.
 type Process struct {
-	PID        int   `json:"pid"`
-	Goroutines int   `json:"goroutines"`
-	Inodes     int64 `json:"inodes"` // that the kernel holds
+	PID        int    `json:"pid"`
+	Version    string `json:"version"`
+	Goroutines int    `json:"goroutines"`
+	Inodes     int64  `json:"inodes"` // that the kernel holds
 
 	SupervisorPID int   `json:"supervisor_pid"` // 0 without --supervise
 	Restarts      int64 `json:"restarts"`       // since the mount began, on request or after a crash

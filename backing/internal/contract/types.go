@@ -48,11 +48,19 @@ type Traits struct {
 
 // Health is what a source has seen since it was opened.
 type Health struct {
-	Requests int64         // sent, retries included
-	Errors   int64         // requests that failed; a missing name is no failure
-	Bytes    int64         // file bytes received
-	Latency  time.Duration // summed over Answers, each until its first byte
-	Answers  int64         // requests that got a reply
+	Requests int64 // sent, retries included
+	// Gets, Lists and Heads are the Requests to a bucket, by kind.
+	Gets, Lists, Heads int64
+	// The time that calls have spent while a reader waited for them: until the first byte,
+	// or failing; in the link's queue or receiving; and being throttled.
+	ForLatency, ForLink, ForThrottling time.Duration
+	// KeysRefused is true from a reply that refuses the credentials until one that accepts them.
+	KeysRefused bool
+
+	Errors  int64         // requests that failed; a missing name is no failure
+	Bytes   int64         // file bytes received
+	Latency time.Duration // summed over Answers, each until its first byte
+	Answers int64         // requests that got a reply
 	// HedgedRequests are those of the Requests that duplicated a straggler.
 	HedgedRequests int64
 	// SecondRequests is the earlier name of HedgedRequests, and equal to it.

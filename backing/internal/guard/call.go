@@ -1,6 +1,7 @@
 package guard
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
@@ -36,9 +37,10 @@ type Call struct {
 	movedAt, advancedAt atomic.Int64
 	Failures            atomic.Int32 // since the last advance
 
-	ticket    atomic.Pointer[congestion.Ticket] // of the latest attempt
-	throttled atomic.Bool                       // in that attempt
-	timedOut  atomic.Bool
+	ticket      atomic.Pointer[congestion.Ticket] // of the latest attempt
+	firstByteAt atomic.Int64                      // of that attempt; 0 before it
+	throttled   atomic.Bool                       // in that attempt
+	timedOut    atomic.Bool
 }
 
 func (g *Guard) NewCall(ctx context.Context) *Call {
@@ -62,6 +64,7 @@ func (c *Call) Advanced() {
 // Received counts bytes of a reply, and is activity as Moved is.
 func (c *Call) Received(n int) {
 	c.Moved()
+	c.firstByteAt.CompareAndSwap(0, c.movedAt.Load())
 	c.ticket.Load().Received(n)
 }
 
@@ -166,10 +169,12 @@ func (g *Guard) run(caller context.Context, size int64, patience time.Duration, 
 		if reserved {
 			pause = max(pause, min(g.link.Reserve(), left/2)) // a turn after the timeout would be of no use
 		}
+		paused := g.Now()
 		select {
 		case <-g.Clock.After(min(pause, left)):
 		case <-ctx.Done():
 		}
+		c.charge(&g.forLatency, g.Now()-paused)
 		if pause >= left && patience == g.timeout {
 			break
 		}
@@ -198,8 +203,14 @@ func (c *Call) admit(size int64, reserved bool) error {
 	if err != nil {
 		return err
 	}
+	queued := &g.forLink
+	if urgency.IsAwaited(c.Ctx) && g.since(start) > time.Millisecond && g.link.Link().Rate > 0 {
+		queued = &g.forThrottling
+	}
+	c.charge(queued, g.Now()-start)
 	c.ticket.Store(ticket)
 	c.throttled.Store(false)
+	c.firstByteAt.Store(0)
 	c.movedAt.Store(c.advancedAt.Add(g.Now() - start))
 	return nil
 }
@@ -208,8 +219,10 @@ func (c *Call) admit(size int64, reserved bool) error {
 func (c *Call) try(attempt func(*Call) error) error {
 	ticket := c.ticket.Load()
 	stop := c.OnIdleTimeout(ticket.StallTimeout, ticket.Stalled)
+	start := c.Guard.Now()
 	err := attempt(c)
 	stop()
+	c.chargeAttempt(start)
 	switch {
 	case err != nil && c.throttled.Load():
 		ticket.Done(congestion.Throttled)
@@ -221,6 +234,26 @@ func (c *Call) try(attempt func(*Call) error) error {
 		ticket.Done(congestion.Answered)
 	}
 	return err
+}
+
+// charge adds a time to one of the guard's accounts, if a reader waits for the call. All that follows a throttle counts as that.
+func (c *Call) charge(account *atomic.Int64, time int64) {
+	if c.throttled.Load() {
+		account = &c.Guard.forThrottling
+	}
+	if urgency.IsAwaited(c.Ctx) {
+		account.Add(time)
+	}
+}
+
+func (c *Call) chargeAttempt(start int64) {
+	if !urgency.IsAwaited(c.Ctx) {
+		return
+	}
+	g, end := c.Guard, c.Guard.Now()
+	latency := max(cmp.Or(c.firstByteAt.Load(), end)-start-int64(g.link.Link().Queueing), 0)
+	c.charge(&g.forLatency, latency)
+	c.charge(&g.forLink, max(end-start-latency, 0))
 }
 
 // settle records a call's final result. A permanent error, too, shows that the source is up.

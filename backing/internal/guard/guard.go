@@ -53,6 +53,8 @@ type Guard struct {
 	Requests                                atomic.Int64 // counted by the source
 	bytes, errors, latency, answers, hedges atomic.Int64
 
+	forLatency, forLink, forThrottling atomic.Int64 // as in contract.Health
+
 	hedger hedger
 
 	quietSince atomic.Int64 // when the silence began: the last good reply, or the first call after being idle
@@ -110,6 +112,7 @@ func (g *Guard) Health() contract.Health {
 	h := contract.Health{
 		Requests: g.Requests.Load(), Errors: g.errors.Load(), Bytes: g.bytes.Load(),
 		Latency: time.Duration(g.latency.Load()), Answers: g.answers.Load(), HedgedRequests: g.hedges.Load(),
+		ForLatency: time.Duration(g.forLatency.Load()), ForLink: time.Duration(g.forLink.Load()), ForThrottling: time.Duration(g.forThrottling.Load()),
 	}
 	h.SecondRequests = h.HedgedRequests
 	g.mu.Lock()

@@ -48,7 +48,9 @@ type client struct {
 	route atomic.Pointer[route]
 	skew  atomic.Int64 // the server's clock minus ours
 
-	sawVersions atomic.Bool // a reply has named a version, so the bucket keeps them
+	gets, lists, heads atomic.Int64
+	keysRefused        atomic.Bool // by the latest reply that tells
+	sawVersions        atomic.Bool // a reply has named a version, so the bucket keeps them
 }
 
 // A route is where the bucket is, and how to sign for it.
@@ -190,16 +192,23 @@ func (c *client) send(ctx context.Context, call *guard.Call, r request) (reply *
 	}
 	for redirects, replaced := 0, false; ; {
 		sent := c.build(ctx, r, with)
+		c.counterOf(r).Add(1)
 		if reply, err = c.roundTrip(call, sent, r.key != ""); err != nil {
 			return nil, err
 		}
 		if reply.StatusCode == http.StatusOK || reply.StatusCode == http.StatusPartialContent {
+			if c.keysRefused.Load() {
+				c.keysRefused.Store(false)
+			}
 			if replaced {
 				c.keys.cured()
 			}
 			return reply, nil
 		}
 		refusal := readS3Error(reply, r)
+		if refusal.badKeys() || refusal.expired() || refusal.status == http.StatusUnauthorized {
+			c.keysRefused.Store(true)
+		}
 		if refusal.throttling() {
 			call.Throttled()
 		}
@@ -226,6 +235,16 @@ func (c *client) send(ctx context.Context, call *guard.Call, r request) (reply *
 		}
 		return nil, refusal
 	}
+}
+
+func (c *client) counterOf(r request) *atomic.Int64 {
+	switch {
+	case r.method == http.MethodHead:
+		return &c.heads
+	case r.key == "":
+		return &c.lists
+	}
+	return &c.gets
 }
 
 // roundTrip sends one request. With timed, which is for an object, it measures the

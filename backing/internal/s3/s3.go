@@ -90,7 +90,11 @@ func Open(ctx context.Context, location string, o Options) (*Source, error) {
 
 func (s *Source) Traits() contract.Traits { return contract.Traits{ID: s.id} }
 
-func (s *Source) Health() contract.Health { return s.guard.Health() }
+func (s *Source) Health() contract.Health {
+	h, c := s.guard.Health(), s.client
+	h.Gets, h.Lists, h.Heads, h.KeysRefused = c.gets.Load(), c.lists.Load(), c.heads.Load(), c.keysRefused.Load()
+	return h
+}
 
 // Link implements congestion.Reporter.
 func (s *Source) Link() congestion.Link { return s.guard.Link() }

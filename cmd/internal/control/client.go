@@ -221,6 +221,16 @@ func (c *Client) Evict(ctx context.Context, paths []string) ([]Result, error) {
 	return c.results(ctx, opEvict, paths)
 }
 
+// Refresh lists paths again and returns, for each, its files and their bytes.
+func (c *Client) Refresh(ctx context.Context, paths []string) ([]Result, error) {
+	return c.results(ctx, opRefresh, paths)
+}
+
+// RefreshForWarm ignores failures, which the warm will meet again, and a server that is too old for it.
+func (c *Client) RefreshForWarm(ctx context.Context, paths []string) {
+	_, _ = c.results(ctx, opRefreshForWarm, paths)
+}
+
 func (c *Client) results(ctx context.Context, op operation, paths []string) ([]Result, error) {
 	var results []Result
 	for batch := range slices.Chunk(paths, batchPaths) {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"reflect"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -34,6 +35,8 @@ func (fakeMount) Cached(_ context.Context, path string) (Usage, error) {
 }
 
 func (fakeMount) Evict(context.Context, string) (Usage, error) { return Usage{RAMBytes: 5}, nil }
+
+func (f fakeMount) Refresher(bool) func(context.Context, string) (Usage, error) { return f.Cached }
 
 func (f fakeMount) Warm(ctx context.Context, paths []string, progress func(Progress)) (err error) {
 	var files int64
@@ -95,7 +98,7 @@ func (r *rig) shutdown(result error) {
 
 func TestRequestsKeepEveryByte(t *testing.T) {
 	r := newRig(t)
-	if s, err := r.client.Stats(t.Context()); err != nil || s != r.Stats() {
+	if s, err := r.client.Stats(t.Context()); err != nil || !reflect.DeepEqual(s, r.Stats()) {
 		t.Errorf("Stats = %+v, %v", s, err)
 	}
 	got, err := r.client.Cached(t.Context(), []string{"", "\xff\n", "bad\xe9"})

@@ -9,6 +9,8 @@
 // A mount that a helper made adds "/fd-N", by which a client that cannot see
 // the mount finds it. The socket passes from each server to the next.
 //
+// Other users, and commands in another network namespace, go through the mount (reader.go).
+//
 // A connection carries one request and its replies, in gob, which keeps file
 // names that are not UTF-8. Hanging up cancels the request.
 package control
@@ -24,7 +26,15 @@ import (
 )
 
 // Usage says how much of a path is cached, in file bytes before compression.
-type Usage struct{ Files, Bytes, RAMBytes, FlashBytes, PinnedBytes int64 }
+type Usage struct {
+	Files, Bytes, RAMBytes, FlashBytes, PinnedBytes int64
+	WholeFiles                                      int64 // of which the tiers have every byte between them; an older server counts none
+}
+
+// Add returns the sum.
+func (u Usage) Add(v Usage) Usage {
+	return Usage{u.Files + v.Files, u.Bytes + v.Bytes, u.RAMBytes + v.RAMBytes, u.FlashBytes + v.FlashBytes, u.PinnedBytes + v.PinnedBytes, u.WholeFiles + v.WholeFiles}
+}
 
 // Progress holds the running totals of one warm request.
 type Progress struct {
@@ -49,10 +59,13 @@ type Change struct {
 type operation string
 
 const (
-	opStats  operation = "stats"
-	opCached operation = "cached"
-	opEvict  operation = "evict"
-	opWarm   operation = "warm" // answered by replies with Progress, and then the last
+	opStats   operation = "stats"
+	opCached  operation = "cached"
+	opEvict   operation = "evict"
+	opRefresh operation = "refresh"
+	// opRefreshForWarm leaves a mount alone whose names are trusted for ever.
+	opRefreshForWarm operation = "refresh for warm"
+	opWarm           operation = "warm" // answered by replies with Progress, and then the last
 	// opWatch is answered at once, and again when the cache has been saved. In
 	// between the client may send opStop.
 	opWatch operation = "watch"

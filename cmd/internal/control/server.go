@@ -31,6 +31,8 @@ type Handler interface {
 	Stats() stats.Snapshot
 	Cached(ctx context.Context, path string) (Usage, error)
 	Evict(ctx context.Context, path string) (Usage, error)
+	// Refresher returns what refreshes each path of one request.
+	Refresher(keepFrozen bool) func(ctx context.Context, path string) (Usage, error)
 	// Warm calls progress from one goroutine at a time.
 	Warm(ctx context.Context, paths []string, progress func(Progress)) error
 	// Restart returns nil once the mount is about to be handed over. Then the
@@ -179,6 +181,8 @@ func (s *Server) answer(ctx context.Context, req request, send func(reply)) repl
 		return reply{Results: forEach(ctx, req.Paths, s.handler.Cached)}
 	case opEvict:
 		return reply{Results: forEach(ctx, req.Paths, s.handler.Evict)}
+	case opRefresh, opRefreshForWarm:
+		return reply{Results: forEach(ctx, req.Paths, s.handler.Refresher(req.Operation == opRefreshForWarm))}
 	case opWarm:
 		return reply{Failure: failure(warm(ctx, req.Paths, s.handler.Warm, send))}
 	case opPin:
@@ -189,7 +193,7 @@ func (s *Server) answer(ctx context.Context, req request, send func(reply)) repl
 	case opPins:
 		return reply{Pins: s.handler.Pins()}
 	}
-	return reply{Failure: fmt.Sprintf("the running mount is of a version that does not know %q; mount it again", req.Operation)}
+	return reply{Failure: fmt.Sprintf("the running mount is of a version that does not know %q; restart it", req.Operation)}
 }
 
 func forEach(ctx context.Context, paths []string, do func(context.Context, string) (Usage, error)) []Result {

@@ -41,6 +41,14 @@ func (c controlled) Evict(ctx context.Context, path string) (control.Usage, erro
 	return control.Usage(usage), err
 }
 
+func (c controlled) Refresher(keepFrozen bool) func(context.Context, string) (control.Usage, error) {
+	refresh := c.Service.Refresher(keepFrozen)
+	return func(ctx context.Context, path string) (control.Usage, error) {
+		usage, err := refresh(ctx, path)
+		return control.Usage(usage), err
+	}
+}
+
 func (c controlled) Warm(ctx context.Context, paths []string, progress func(control.Progress)) error {
 	return c.Service.Warm(ctx, paths, sendProgress(progress))
 }

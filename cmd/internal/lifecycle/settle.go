@@ -102,5 +102,8 @@ func (s *server) readyLine() string {
 	if s.log != nil {
 		details += ", log in " + s.log.Name()
 	}
+	if s.Warning != "" {
+		details += "; warning: " + s.Warning
+	}
 	return fmt.Sprintf("%s is mounted at %s (%s)", o.SourceName, o.MountPoint, details)
 }

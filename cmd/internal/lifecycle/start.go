@@ -86,6 +86,9 @@ func (s *server) acquire(ctx context.Context) (err error) {
 		return err
 	}
 	s.RememberSource(ctx)
+	if s.Warning != "" {
+		s.Service.Log.Warn(s.Warning)
+	}
 	if s.trace != nil {
 		s.trace.Begin()
 	}
@@ -119,7 +122,7 @@ func (s *server) prepare(ctx context.Context) (err error) {
 	o.Device, o.Memory = state.File(handover.Device), state.File(handover.Memory)
 	o.Supervisor, o.Restarts, o.Crashes, o.Anchor = state.SupervisorPID, state.Restarts, state.Crashes, state.Anchor
 	o.OwnDevice, s.Guest = !state.Borrowed, s.isGuest
-	o.ID = state.CacheID
+	o.ID, o.Version, o.Timeout = state.CacheID, s.Version, s.Backing.Timeout
 	s.layout, err = s.SettlePaths(ctx, state)
 	if err == nil && o.Device == nil && !state.HasBeenServed() {
 		err = mounts.CheckFUSE(o.AllowOther)

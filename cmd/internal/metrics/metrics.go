@@ -48,7 +48,15 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 
 	w.counter("reads_total", "Reads that the kernel asked for.", s.Reads.Requests)
 	w.counter("read_bytes_total", "Bytes that the kernel asked for.", s.Reads.Bytes)
-	w.counter("read_errors_total", "Reads that failed.", s.Reads.Errors)
+	w.counter("read_errors_total", "Reads, opens, lookups and listings that failed.", s.Reads.Errors)
+	w.counter("read_waited_bytes_total", "Bytes of the reads that waited for the source.", s.Reads.WaitedBytes)
+	for cause, seconds := range map[string]float64{
+		"latency": s.Waits.LatencySeconds, "link": s.Waits.LinkSeconds, "max-bandwidth": s.Waits.MaxBandwidthSeconds,
+		"throttling": s.Waits.ThrottlingSeconds, "disk": s.Waits.DiskSeconds,
+	} {
+		w.with(prometheus.Labels{"cause": cause}).add("wait_seconds_total", "Time that programs' calls waited.", prometheus.CounterValue, seconds)
+	}
+	w.with(prometheus.Labels{"version": s.Process.Version}).gauge("build_info", "Describes the binary; always 1.", 1)
 
 	w.tier("ram", s.RAM)
 	w.tier("flash", s.Flash.Tier)
@@ -100,7 +108,11 @@ func (w writer) prefetch(s stats.Prefetch) {
 }
 
 func (w writer) source(s stats.Source) {
-	w.state("source_reachable", "0 while the source is down.", s.Reachable)
+	w.state("source_reachable", "0 while the source is down, or refuses the credentials.", s.Reachable)
+	w.state("source_keys_refused", "1 while it refuses the credentials.", s.KeysRefused)
+	for kind, n := range map[string]int64{"GET": s.Gets, "LIST": s.Lists, "HEAD": s.Heads} {
+		w.with(prometheus.Labels{"kind": kind}).counter("s3_requests_total", "Requests sent to a bucket.", n)
+	}
 	w.counter("source_requests_total", "Requests sent, retries included.", s.Requests)
 	w.counter("source_bytes_total", "File bytes fetched.", s.Bytes)
 	w.counter("source_errors_total", "Requests that failed.", s.Errors)

@@ -1,16 +1,22 @@
 package service
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/emberfs/emberfs/blockcache"
+	"github.com/emberfs/emberfs/internal/ioctl"
 	"github.com/emberfs/emberfs/internal/meta"
 )
 
 // Usage counts files, and how many of their plain bytes each tier holds.
-type Usage struct{ Files, Bytes, RAMBytes, FlashBytes, PinnedBytes int64 }
+type Usage struct {
+	Files, Bytes, RAMBytes, FlashBytes, PinnedBytes int64
+	WholeFiles                                      int64 // of which the tiers have every byte between them
+}
 
 // count adds a regular file to u, and returns it; anything else is nil.
 func (s *Service) count(ctx context.Context, u *Usage, path string, e meta.Entry) (*blockcache.File, error) {
@@ -20,7 +26,10 @@ func (s *Service) count(ctx context.Context, u *Usage, path string, e meta.Entry
 	}
 	file := s.cache.Open(path, new(e.Unpack()))
 	ram, flash, err := file.Cached(ctx)
-	*u = Usage{u.Files + 1, u.Bytes + size, u.RAMBytes + ram, u.FlashBytes + flash, u.PinnedBytes + s.pinnedBytes(path, e)}
+	*u = Usage{u.Files + 1, u.Bytes + size, u.RAMBytes + ram, u.FlashBytes + flash, u.PinnedBytes + s.pinnedBytes(path, e), u.WholeFiles}
+	if max(ram, flash) == size || ram+flash >= size && s.scheduler.Cache.Open(path, new(e.Unpack())).IsWhole() {
+		u.WholeFiles++
+	}
 	return file, err
 }
 
@@ -42,6 +51,43 @@ func (s *Service) Cached(ctx context.Context, top string) (u Usage, err error) {
 		return err
 	}).walk(ctx, top)
 	return u, err
+}
+
+// CachedFile is Cached for one version of a file.
+func (s *Service) CachedFile(ctx context.Context, path string, e meta.Entry) (ioctl.Usage, error) {
+	var u Usage
+	_, err := s.count(ctx, &u, path, e)
+	return ioctl.Usage{Bytes: u.Bytes, RAMBytes: u.RAMBytes, FlashBytes: u.FlashBytes, PinnedBytes: u.PinnedBytes, Whole: u.WholeFiles}, err
+}
+
+// Refresher returns a function that lists a path again, as it is from now on, and has the kernel
+// forget the names that it had there. Its Usage has only Files and Bytes. It goes on past a failure.
+// With keepFrozen it does nothing on a mount whose names are trusted for ever.
+func (s *Service) Refresher(keepFrozen bool) func(ctx context.Context, path string) (Usage, error) {
+	view := s.tree.Renewed()
+	return func(ctx context.Context, top string) (u Usage, failed error) {
+		if keepFrozen && s.tree.IsFrozen() {
+			return u, nil
+		}
+		w := s.newWalker(view, func(path string, e meta.Entry, err error) error {
+			if size, regular := e.FileSize(); err == nil && regular {
+				u.Files, u.Bytes = u.Files+1, u.Bytes+size
+			} else if err != nil && !isDeadEnd(err) && failed == nil {
+				failed = below(top, path, err)
+			}
+			return nil
+		})
+		roots := []string{top}
+		w.begin = func(root string) { roots = append(roots, root) }
+		err := w.walk(ctx, top)
+		for _, root := range slices.Compact(roots) {
+			s.mount.Refresh(root)
+		}
+		if health := s.opts.Source.Health(); health.Down || health.Silence >= meta.StaleAfter {
+			failed = errors.New("the source is not answering, so what is cached may be out of date")
+		}
+		return u, cmp.Or(err, failed)
+	}
 }
 
 // Evict drops the files under a path from the tiers and the page cache, forgets

@@ -39,7 +39,7 @@ func (s *Service) Pin(ctx context.Context, paths []string, progress func(Progres
 	c := s.newCatchUp(ctx, progress)
 	defer c.stop(nil)
 	if s.mount != nil {
-		c.onVersionPinned = s.mount.InvalidateIfChanged // or the kernel would go on with the version before
+		c.onVersionPinned = s.mount.Refresh // or the kernel would go on with the version before
 	}
 	named = c.refresh(s.tree.Renewed(), named)
 	if health := s.opts.Source.Health(); len(named) > 0 && (health.Down || health.Silence >= meta.StaleAfter) {

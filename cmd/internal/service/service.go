@@ -8,7 +8,6 @@ import (
 	"io"
 	"log/slog"
 	"os"
-	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -28,7 +27,6 @@ import (
 	"github.com/emberfs/emberfs/internal/prefetch"
 	"github.com/emberfs/emberfs/internal/recording"
 	"github.com/emberfs/emberfs/internal/shared"
-	"github.com/emberfs/emberfs/internal/stats"
 )
 
 // Options are the settings of a mount, with all defaults filled in.
@@ -59,7 +57,9 @@ type Options struct {
 	Supervisor        int    // its process ID; 0 for none
 	Restarts, Crashes int64
 
-	SnapshotID string // of the snapshot that Source shows, if it does
+	Version    string        // of the binary, for stats
+	Timeout    time.Duration // of the source, for stats
+	SnapshotID string        // of the snapshot that Source shows, if it does
 
 	Trace, Record io.Writer         // nil for none
 	Replay        *recording.Reader // nil for none
@@ -107,7 +107,10 @@ type Service struct {
 	tree       *meta.Tree
 	cache      *blockcache.Cache
 	pins       *pins
+	scheduler  *blocks.Scheduler
 	mount      *fusefs.Mount
+	mounted    chan struct{} // closed once that is set
+	waits      waitAccount
 
 	closers []func() error // in the order of opening
 	closing atomic.Bool
@@ -122,11 +125,13 @@ func Start(ctx context.Context, o Options) (*Service, error) {
 	}
 	options := o.mountOptions()
 	options.Tree, options.Cache, options.Budget, options.Scheduler = s.tree, s.cache, s.budget, s.prefetcher
+	options.Commands = s
 	s.mount, err = fusefs.Start(ctx, options)
 	if err != nil {
 		s.abandon()
 		return nil, err
 	}
+	close(s.mounted)
 	s.record.Start()
 	return s, nil
 }
@@ -146,7 +151,7 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 		return nil, err
 	}
 	common.starts.Add(1)
-	s := &Service{opts: o, common: common, budget: common.budget, flash: common.flash, started: time.Now(), closers: []func() error{common.Release}}
+	s := &Service{opts: o, common: common, budget: common.budget, flash: common.flash, started: time.Now(), mounted: make(chan struct{}), closers: []func() error{common.Release}}
 	s.close = sync.OnceValue(func() (err error) {
 		s.closing.Store(true)
 		for _, closer := range slices.Backward(s.closers) {
@@ -184,11 +189,11 @@ func open(ctx context.Context, o Options) (_ *Service, err error) {
 	if err := s.checkSource(ctx); err != nil {
 		return nil, err
 	}
-	scheduler := blocks.NewScheduler(o.MaxBandwidth, clockwork.NewRealClock())
+	s.scheduler = blocks.NewScheduler(o.MaxBandwidth, clockwork.NewRealClock())
 	s.cache = common.tiers.Attach(blockcache.Options{
-		Source: o.Source, Name: s.blockName(usedBefore), Shared: s.shared, Trace: o.Trace, Log: o.Log, Scheduler: scheduler,
+		Source: o.Source, Name: s.blockName(usedBefore), Shared: s.shared, Trace: o.Trace, Log: o.Log, Scheduler: s.scheduler,
 	})
-	s.prefetcher.Start(s.tree, scheduler.Cache)
+	s.prefetcher.Start(s.tree, s.scheduler.Cache)
 	common.register(s)
 	s.closers = append(s.closers, func() error { s.prefetcher.Close(); s.cache.Close(); return nil }, s.keepPins())
 	return s, nil
@@ -208,25 +213,3 @@ func (s *Service) Close() error { return s.close() }
 
 // Disconnect follows Close in a process that goes on; see fusefs.Mount.Close.
 func (s *Service) Disconnect() error { return s.mount.Close() }
-
-// Stats returns the mount's figures.
-func (s *Service) Stats() stats.Snapshot {
-	h := s.opts.Source.Health()
-	snapshot := stats.Snapshot{
-		MountPoint: s.opts.MountPoint, UptimeSeconds: time.Since(s.started).Seconds(),
-		Source: stats.Source{
-			Name: s.opts.SourceName, Snapshot: s.opts.SnapshotID, Reachable: !h.Down && h.Silence < meta.StaleAfter,
-			Requests: h.Requests, Bytes: h.Bytes, Errors: h.Errors, Answers: h.Answers,
-			HedgedRequests: h.HedgedRequests, SecondRequests: h.HedgedRequests,
-			LatencySeconds:  h.Latency.Seconds() / float64(max(h.Answers, 1)),
-			DataWaitSeconds: s.prefetcher.Waited().Seconds(), NamesWaitSeconds: s.tree.Waited().Seconds(),
-		},
-		Prefetch: s.prefetcher.Stats(),
-		Process: stats.Process{
-			PID: os.Getpid(), Goroutines: runtime.NumGoroutine(), Inodes: s.mount.Inodes(),
-			SupervisorPID: s.opts.Supervisor, Restarts: s.opts.Restarts, Crashes: s.opts.Crashes,
-		},
-	}
-	s.cache.Stats(&snapshot)
-	return snapshot
-}

@@ -45,6 +45,8 @@ type walker struct {
 	visit visitor
 	// pass, if set, is called once for each folder and link on the way to a root.
 	pass func(path string, e meta.Entry)
+	// begin, if set, is called for each root.
+	begin func(root string)
 	// offline takes the versions that an outage would show.
 	offline bool
 	// staysInside follows no link that is met in a folder.
@@ -72,6 +74,9 @@ func (w *walker) walkTop(ctx context.Context, top string, e meta.Entry) error {
 		return nil
 	}
 	w.roots.add(top)
+	if w.begin != nil {
+		w.begin(top)
+	}
 	return prefetch.Walk(ctx, w.view, top, e, func(path string, e meta.Entry, err error) error {
 		if nearest, _ := w.roots.covering(path); nearest != top { // another walk has it
 			return nil

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -76,6 +77,24 @@ func (s *Service) Warm(ctx context.Context, paths []string, progress func(Progre
 		_ = walker.walk(w.ctx, path) // the visitor reports each failure, and finish what stopped it
 	}
 	return w.finish("warmed")
+}
+
+// WarmRange puts on flash those of a file's steps that begin in a range of it.
+func (s *Service) WarmRange(ctx context.Context, path string, e meta.Entry, offset, length int64) (fetched int64, err error) {
+	if s.flash == nil {
+		return 0, syscall.ENOSPC
+	}
+	file := s.cache.Open(path, new(e.Unpack()))
+	step := file.WarmStep()
+	for at := (offset + step - 1) / step * step; at < offset+length && err == nil; at += step {
+		var n int64
+		n, err = file.Warm(ctx, at)
+		fetched += n
+	}
+	if errors.Is(err, disk.ErrNotKept) {
+		err = fmt.Errorf("%w (%w)", errNotStored, syscall.ENOSPC)
+	}
+	return fetched, err
 }
 
 func (s *Service) newWarming(ctx context.Context, progress func(Progress)) *warming {

@@ -38,6 +38,8 @@ type Config struct {
 	LogLevel               slog.Level
 	LogJSON                bool
 
+	Warning string // about what was asked for, from the Settle methods; "" for none
+
 	// Guest says that the mount is served by another's process, whose descriptors its paths must not name.
 	Guest bool
 

@@ -41,26 +41,44 @@ func (c *Config) SettleCache(ctx context.Context, l Layout) (err error) {
 	if err := l.checkCacheDir(o.CacheDir); err != nil {
 		return err
 	}
-	dir, asked, log := o.CacheDir, c.FlashSize, o.Log
-	o.FlashSize, err = patiently(ctx, c.Backing.Timeout, "the cache directory "+dir, func() (int64, error) {
-		var disk unix.Statfs_t
-		if err := unix.Statfs(nearestExisting(dir), &disk); err != nil {
-			return 0, fmt.Errorf("cannot use the cache directory %s: %w; give another --cache-dir", dir, err)
-		}
-		unit := int64(disk.Frsize) //nolint:unconvert // its type differs between architectures
-		if asked != nil {
-			return asked.Of(int64(disk.Blocks) * unit), nil
-		}
-		if disk.Blocks == 0 { // a file system that does not tell its size
-			return usualFlashSize, nil
-		}
-		size := defaultFlashSize(int64(disk.Bavail)*unit, func() int64 { return diskUse(dir) })
-		if size == 0 {
-			log.Warn("the flash tier is off, since its disk has too little room; free some space and mount again, or give another --cache-dir", "directory", dir)
-		}
-		return size, nil
-	})
+	dir, asked := o.CacheDir, c.FlashSize
+	sized, err := patiently(ctx, c.Backing.Timeout, "the cache directory "+dir, func() (flashRoom, error) { return sizeFlash(dir, asked) })
+	o.FlashSize, c.Warning = sized.size, ""
+	switch {
+	case err != nil:
+	case sized.size == 0 && asked == nil:
+		o.Log.Warn("the flash tier is off, since its disk has too little room; free some space and mount again, or give another --cache-dir", "directory", dir)
+	case sized.size > sized.room:
+		c.Warning = fmt.Sprintf("--flash-size is %s, but its disk has room for only %s", units.FormatBytes(sized.size), units.FormatBytes(sized.room))
+	}
 	return err
+}
+
+// A flashRoom is a flash size, and what its disk has for it, if that is less.
+type flashRoom struct{ size, room int64 }
+
+func sizeFlash(dir string, asked *units.Amount) (flashRoom, error) {
+	var disk unix.Statfs_t
+	if err := unix.Statfs(nearestExisting(dir), &disk); err != nil {
+		return flashRoom{}, fmt.Errorf("cannot use the cache directory %s: %w; give another --cache-dir", dir, err)
+	}
+	unit := int64(disk.Frsize) //nolint:unconvert // its type differs between architectures
+	free, size := int64(disk.Bavail)*unit, int64(usualFlashSize)
+	switch {
+	case asked != nil:
+		size = asked.Of(int64(disk.Blocks) * unit)
+	case disk.Blocks > 0:
+		size = defaultFlashSize(free, func() int64 { return diskUse(dir) })
+	}
+	if size <= free || disk.Blocks == 0 { // which a file system has that does not tell its size
+		return flashRoom{size, size}, nil
+	}
+	// The files that are there take long to add up, and it is only for a warning.
+	held, err := briefly(context.Background(), func() (int64, error) { return diskUse(dir), nil })
+	if err != nil {
+		held = size
+	}
+	return flashRoom{size, free + held}, nil
 }
 
 // SettleRAM decides the size of the RAM tier.

@@ -9,6 +9,8 @@ import (
 	"maps"
 	"os"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/emberfs/emberfs/policy"
 )
 
@@ -105,10 +107,15 @@ type sampler struct {
 func (s *sampler) skips(hash uint64) bool { return hash&(1<<s.shift-1) != 0 }
 
 func (s *sampler) add(r request) {
-	if s.skips(r.key.Hi) || s.sizes[r.key.Hi] != 0 {
+	// Both halves count: the blocks of a file differ only in the low one.
+	var key [16]byte
+	binary.LittleEndian.PutUint64(key[:], r.key.Hi)
+	binary.LittleEndian.PutUint64(key[8:], r.key.Lo)
+	hash := xxhash.Sum64(key[:])
+	if s.skips(hash) || s.sizes[hash] != 0 {
 		return
 	}
-	s.sizes[r.key.Hi] = r.size
+	s.sizes[hash] = r.size
 	if len(s.sizes) > maxSampled {
 		s.shift++
 		maps.DeleteFunc(s.sizes, func(hash uint64, _ int64) bool { return s.skips(hash) })

@@ -68,7 +68,7 @@ func readTrace(r io.Reader, visit func(request)) (unsized int64, err error) {
 	case p.requests == 0:
 		return 0, errors.New("the trace has no requests: " + formatHint)
 	}
-	return p.unsized, nil
+	return p.unsized, p.checkWhole()
 }
 
 const formatHint = "write one request a line, as KEY or KEY SIZE"
@@ -112,10 +112,58 @@ type parser struct {
 	columns               int // of the header; 0 if there is none
 	requests, unsized     int64
 	fields                [][]byte
+
+	bytes    int64   // of the requests
+	hasTabs  bool    // between the fields of the first row
+	oddTotal bool    // the latest row is labelled as a total, and is not the sum of those above
+	lastTime float64 // the latest key, while all look like rising Unix times; -1 once they do not
+}
+
+// noColumn is the sizeColumn of a trace that has none.
+const noColumn = math.MaxInt
+
+var totalNames = []string{"total", "totals", "grandtotal", "sum", "subtotal", "summary"}
+
+// isTotal reports whether a row is a spreadsheet's or a query's sum or count of those above.
+func (p *parser) isTotal(fields [][]byte) bool {
+	p.oddTotal = p.requests > 0 && len(fields[0]) <= len("Grand total:") && fields[0][0] > '9' && slices.Contains(totalNames, plainName(fields[0]))
+	if !p.oddTotal {
+		return false
+	}
+	p.oddTotal = !slices.ContainsFunc(fields[1:], func(field []byte) bool {
+		n, err := strconv.ParseFloat(string(field), 64)
+		return err == nil && (n == float64(p.bytes) || n == float64(p.requests))
+	})
+	return !p.oddTotal
+}
+
+// noteKey follows whether the keys of a trace without a header are really times.
+func (p *parser) noteKey(fields [][]byte) {
+	if p.lastTime < 0 {
+		return
+	}
+	const year2001 = 1e9
+	time, err := strconv.ParseFloat(string(fields[0]), 64)
+	if err != nil || p.columns > 0 || len(fields) < 2 || len(fields[0]) > len("1000000000.000000000") || time < max(p.lastTime, year2001) {
+		time = -1
+	}
+	p.lastTime = time
+}
+
+// checkWhole refuses what only the whole trace shows to be something else than it was read as.
+func (p *parser) checkWhole() error {
+	switch {
+	case p.oddTotal:
+		return errors.New("the last row looks like a total, and not like a request: remove it")
+	case p.lastTime > 0 && p.requests > 2:
+		return errors.New("the first column only rises, so it looks like a time: name the columns in a header row, such as time,key or key,size")
+	}
+	return nil
 }
 
 // parse returns false for a line that is blank, a comment or the header.
 func (p *parser) parse(line []byte) (req request, ok bool, err error) {
+	lacksFirst := p.hasTabs && bytes.HasPrefix(line, []byte{'\t'}) // and is not just indented
 	line = bytes.TrimSpace(line)
 	if bytes.IndexByte(line, 0) >= 0 {
 		return req, false, errors.New("this is not text: a trace is UTF-8, or UTF-16 with a byte-order mark, plain or in gzip or zstd")
@@ -125,7 +173,16 @@ func (p *parser) parse(line []byte) (req request, ok bool, err error) {
 	if len(fields) == 0 || line[0] == '#' {
 		return req, false, nil
 	}
-	if p.requests == 0 && p.columns == 0 && p.header(fields) {
+	if p.requests == 0 && p.columns == 0 {
+		p.hasTabs = bytes.IndexByte(line, '\t') >= 0
+		if p.header(fields) {
+			return req, false, nil
+		}
+	}
+	if lacksFirst && len(fields) < max(p.columns, 2) {
+		fields = slices.Insert(fields, 0, nil)
+	}
+	if len(fields[0]) > 0 && p.isTotal(fields) {
 		return req, false, nil
 	}
 	if len(fields) == 2 && bytes.EqualFold(fields[1], []byte("size")) {
@@ -143,28 +200,36 @@ func (p *parser) parse(line []byte) (req request, ok bool, err error) {
 	} else if req.size, err = parseSize(fields[p.sizeColumn]); err != nil {
 		return req, false, err
 	}
-	p.requests++
+	p.noteKey(fields)
+	p.requests, p.bytes = p.requests+1, p.bytes+req.size
 	return req, true, nil
 }
 
 var (
 	keyNames  = []string{"key", "keys", "id", "object", "objectid", "obj", "objid", "block", "blockid", "name", "path", "url"}
 	sizeNames = []string{"size", "bytes", "length", "objectsize", "objsize", "sizebytes"}
+	timeNames = []string{"time", "timestamp", "ts", "t", "date", "datetime", "eventtime", "realtime", "clocktime", "epoch", "seq", "index", "row"}
 )
+
+var nameTidier = strings.NewReplacer("_", "", "-", "", " ", "", ":", "")
+
+func plainName(field []byte) string { return strings.ToLower(nameTidier.Replace(string(field))) }
 
 // header reports whether the first row is a header, and takes the columns from it.
 func (p *parser) header(fields [][]byte) bool {
 	column := func(names []string) int {
-		return slices.IndexFunc(fields, func(field []byte) bool {
-			return slices.Contains(names, strings.ToLower(strings.NewReplacer("_", "", "-", "", " ", "").Replace(string(field))))
-		})
+		return slices.IndexFunc(fields, func(field []byte) bool { return slices.Contains(names, plainName(field)) })
 	}
 	hasDigit := func(field []byte) bool { return bytes.ContainsAny(field, "0123456789") }
-	key, size := column(keyNames), column(sizeNames)
+	key, size, time := column(keyNames), column(sizeNames), column(timeNames)
 	switch {
 	case key >= 0 && size >= 0:
 		p.keyColumn, p.sizeColumn = key, size
 	case key >= 0 && len(fields) == 1:
+	case key >= 0 && time >= 0:
+		p.keyColumn, p.sizeColumn = key, noColumn
+	case time >= 0 && size < 0 && len(fields) == 2 && !hasDigit(fields[1-time]):
+		p.keyColumn, p.sizeColumn = 1-time, noColumn
 	case len(fields) == 2 && !hasDigit(fields[0]) && !hasDigit(fields[1]):
 		if key == 1 || size == 0 {
 			p.keyColumn, p.sizeColumn = 1, 0

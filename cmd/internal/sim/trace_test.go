@@ -43,6 +43,7 @@ func spellings(tb testing.TB) map[string]string {
 		"other header":  "what;how big\na;1e+01\nb;20\na;10\n",
 		"swapped":       "size key\n10 a\n20 b\n10 a\n",
 		"named columns": "time,obj_id,obj_size\n1,a,10\n2,b,20\n3,a,10\n",
+		"totals row":    plainTrace + "Total,40\n",
 		"quotes":        "\"a\",\"10\"\n\"b\" 20\na,10\n",
 	}
 }
@@ -65,15 +66,27 @@ func TestSizesAreOptional(t *testing.T) {
 	}
 }
 
+func TestATimeColumnIsNotTheKey(t *testing.T) {
+	a, b := request{hashKey([]byte("7")), 1}, request{hashKey([]byte("8")), 1}
+	for _, header := range []string{"time,key", "Timestamp,item"} {
+		if got, err := parseAll(strings.NewReader(header + "\n1,7\n2,8\n3,7\n")); err != nil || !slices.Equal(got, []request{a, b, a}) {
+			t.Errorf("%s: %v, %v", header, got, err)
+		}
+	}
+}
+
 func TestBadTracesAreNamed(t *testing.T) {
 	zipped := spellings(t)["gzip"]
 	for text, want := range map[string]string{
-		"":                           "no requests",
-		"key,size\n":                 "no requests",
-		"a 1\r\n\r\nb big\r\n":       `line 3: "big" is not a size`,
-		"a 12x\n":                    `line 1: "12x" is not a size`,
-		"My trace 2\n":               "3 fields",
-		"Report\nkey,size\n":         "must be the first row",
+		"":                     "no requests",
+		"key,size\n":           "no requests",
+		"a 1\r\n\r\nb big\r\n": `line 3: "big" is not a size`,
+		"a 12x\n":              `line 1: "12x" is not a size`,
+		"My trace 2\n":         "3 fields",
+		"Report\nkey,size\n":   "must be the first row",
+		"a 1\nb 2\nTOTAL 7\n":  "looks like a total",
+		"1700000001 5\n1700000001 6\n1700000002 5\n": "looks like a time",
+		"a\t1\n\t5\n":                "has no key",
 		"a -1\n":                     "line 1",
 		"a;1.024\n":                  "line 1",
 		"a 1\nb 1 2\n":               `line 2: "b 1 2" has 3 fields`,

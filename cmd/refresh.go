@@ -1,0 +1,35 @@
+package cmd
+
+import (
+	"fmt"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/emberfs/emberfs/cmd/internal/control"
+	"github.com/emberfs/emberfs/cmd/internal/units"
+)
+
+func refreshCommand() *cli.Command {
+	return &cli.Command{
+		Name:      "refresh",
+		Usage:     "see changes at the source now, and keep what is cached",
+		ArgsUsage: "PATH...",
+		Description: `The paths and all under them are listed again, whatever --metadata-ttl says.
+Files that have not changed stay in both tiers and in the page cache.
+
+Example:
+  emberfs refresh ~/data/incoming`,
+		Flags: []cli.Flag{fromFileFlag()},
+		Action: func(c *cli.Context) error {
+			failed := &failures{out: c.App.ErrWriter}
+			rows, err := askAbout(c, asOwner((*control.Client).Refresh), failed)
+			if err != nil {
+				return err
+			}
+			if total := totalUsage(rows); len(rows) > 0 || failed.count == 0 {
+				fmt.Fprintf(c.App.Writer, "refreshed %s (%s)\n", counted(total.Files, "file"), units.FormatBytes(total.Bytes))
+			}
+			return failed.err()
+		},
+	}
+}
