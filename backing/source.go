@@ -67,7 +67,7 @@ type Traits = contract.Traits
 // Requests, HedgedRequests, Errors, Bytes and Answers, their summed Latency, the
 // Silence for which calls have gone without a good reply, and whether it is Down.
 // A bucket also counts Gets, Lists and Heads, and says whether it has KeysRefused.
-// ForLatency, ForLink and ForThrottling divide the time of the calls that readers waited for.
+// LatencyWait, LinkWait and ThrottlingWait divide the time of the calls that readers waited for.
 type Health = contract.Health
 
 // A Source is safe for concurrent use. Each call retries by itself, and

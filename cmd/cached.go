@@ -18,13 +18,13 @@ func cachedCommand() *cli.Command {
 		Usage:     "show how much of each path is in which tier",
 		ArgsUsage: "PATH...",
 		Description: `Sizes are those of the files, before compression. A block may be in both tiers.
-Anyone may ask about what they can read.
+Anyone may ask, and files that they may not read are not counted.
 
 Example:
   emberfs cached ~/data/train ~/data/test`,
 		Flags: []cli.Flag{
 			&cli.BoolFlag{Name: "json", Usage: "print a JSON array with one object a path"},
-			&cli.StringFlag{Name: "require", Usage: "exit with 3 unless each path is wholly `cached|pinned`"},
+			&cli.StringFlag{Name: "require", Usage: "exit with 3 unless each path is wholly in this `STATE`: cached, in either tier, or pinned. An error is still 1"},
 			fromFileFlag(),
 		},
 		Action: runCached,
@@ -94,7 +94,9 @@ func askAbout(c *cli.Context, ask question, failed *failures) ([]pathUsage, erro
 	if err != nil {
 		return nil, err
 	}
-	batches, err := findBatches(c.Context, paths, c.Command.Name == "unpin", failed) // a pin is by the path that was named
+	// A pin is by the path that was named, and a link may be what a refresh is for.
+	keepLinks := c.Command.Name == "unpin" || c.Command.Name == "refresh"
+	batches, err := findBatches(c.Context, paths, keepLinks, failed)
 	if err != nil {
 		return nil, err
 	}

@@ -28,6 +28,7 @@ var flagChoices = map[string]string{
 	"flash-admission": "on off",
 	"compression":     "none s2 zstd zstd-best",
 	"log-level":       "debug info warn error",
+	"require":         "cached pinned",
 	"log-format":      "text json",
 }
 

@@ -66,6 +66,7 @@ func listPins(c *cli.Context) error {
 	for i, r := range results {
 		path := t.mount.Outer(pins[i])
 		if rows = append(rows, usageOf(path, r.Usage)); r.Failure != "" { // it is still a pin
+			rows[i].Whole = false
 			complain(c.App.ErrWriter, fmt.Errorf("warning: %s: %s", path, r.Failure))
 		}
 	}

@@ -1,7 +1,10 @@
 package cmd
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
+	"os"
 
 	"github.com/urfave/cli/v2"
 
@@ -15,7 +18,8 @@ func refreshCommand() *cli.Command {
 		Usage:     "see changes at the source now, and keep what is cached",
 		ArgsUsage: "PATH...",
 		Description: `The paths and all under them are listed again, whatever --metadata-ttl says.
-Files that have not changed stay in both tiers and in the page cache.
+Links are followed within the mount. Files that have not changed stay cached.
+It is for the mount's owner and root. A snapshot never changes.
 
 Example:
   emberfs refresh ~/data/incoming`,
@@ -26,10 +30,20 @@ Example:
 			if err != nil {
 				return err
 			}
+			for _, row := range rows {
+				if row.Files == 0 && isAbsent(row.Path) { // no failure: that may be the change
+					complain(c.App.ErrWriter, fmt.Errorf("warning: %s does not exist", row.Path))
+				}
+			}
 			if total := totalUsage(rows); len(rows) > 0 || failed.count == 0 {
 				fmt.Fprintf(c.App.Writer, "refreshed %s (%s)\n", counted(total.Files, "file"), units.FormatBytes(total.Bytes))
 			}
 			return failed.err()
 		},
 	}
+}
+
+func isAbsent(path string) bool {
+	_, err := os.Stat(path)
+	return errors.Is(err, fs.ErrNotExist)
 }

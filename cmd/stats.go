@@ -31,7 +31,7 @@ Examples:
   emberfs stats --json ~/data | jq .source.bytes`,
 		Flags: []cli.Flag{
 			&cli.BoolFlag{Name: "json", Usage: "print JSON; with --watch, one object a line"},
-			&cli.BoolFlag{Name: "watch", Aliases: []string{"w"}, Usage: "refresh each second, with rates, until Ctrl-C"},
+			&cli.BoolFlag{Name: "watch", Aliases: []string{"w"}, Usage: "update each second, with rates, until Ctrl-C"},
 		},
 		Action: runStats,
 	}

@@ -58,12 +58,12 @@ func statsScreen(s stats.Snapshot, before *stats.Snapshot) string {
 		}
 	}
 	if shared := s.Shared; shared != nil {
-		line("Shared", "%s, %s", shared.Address, choose(shared.Reachable, "reachable", "UNREACHABLE"))
+		line("Shared", "%s%s", choose(shared.Address != "", shared.Address+", ", ""), choose(shared.Reachable, "reachable", "UNREACHABLE"))
 		line("", "%s (%s), %s read, %s written, %s", counted(shared.Hits, "hit"), percent(shared.Hits, shared.Hits+shared.Misses),
 			size(shared.ReadBytes), size(shared.WrittenBytes), counted(shared.Errors, "error"))
 	}
 	if f := s.Flash; f.CapacityBytes > 0 {
-		line("Flash", "%s, %s, in %s", choose(f.Healthy, "healthy", "FAILING"), counted(f.Errors, "error"), f.Directory)
+		line("Flash", "%s, %s%s", choose(f.Healthy, "healthy", "FAILING"), counted(f.Errors, "error"), choose(f.Directory != "", ", in "+f.Directory, ""))
 		if f.WriteAmplification > 2 && f.InsertedBytes < 1<<20 {
 			f.WriteAmplification = 0 // it would tell only of the padding of a few tiny writes
 		}

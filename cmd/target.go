@@ -70,7 +70,7 @@ type batch struct {
 	inner  []string // the same paths, relative to the mount's root
 }
 
-// owner returns the client that the commands need which are only the owner's.
+// owner returns the socket's client, for owner-only commands.
 func (b *batch) owner(ctx context.Context) (*control.Client, error) {
 	if client, ok := b.reader.(*control.Client); ok {
 		return client, nil
@@ -102,7 +102,10 @@ func findBatches(ctx context.Context, paths []string, keepLinks bool, failed *fa
 			failed.add(errs[i])
 			continue
 		}
-		at := slices.IndexFunc(batches, func(b *batch) bool { return b.mount.Device == t.mount.Device })
+		at := slices.IndexFunc(batches, func(b *batch) bool {
+			_, bySocket := b.reader.(*control.Client) // which reaches all that is bound from the mount
+			return b.mount.Device == t.mount.Device && (bySocket || b.mount.Point == t.mount.Point)
+		})
 		if at < 0 {
 			reader, err := control.FindReader(ctx, t.mount, t.resolved)
 			if err != nil {

@@ -25,7 +25,8 @@ func warmCommand() *cli.Command {
 		ArgsUsage: "PATH...",
 		Description: `What is cached already is skipped, so an interrupted run can be repeated.
 Symbolic links are followed as long as they stay within the mount.
-Anyone may warm what they can read. For the mount's owner, it refreshes first.
+Anyone may warm what they can read; the rest of a folder is left out. For those
+who may run 'emberfs refresh' it does that first, unless the TTL is forever.
 
 Examples:
   emberfs warm ~/data/train
@@ -70,6 +71,9 @@ type warmer struct {
 }
 
 func (w *warmer) warm(ctx context.Context, paths []string) error {
+	if !w.pin { // a pin does so itself
+		w.refresh(ctx, paths)
+	}
 	batches, err := findBatches(ctx, paths, w.pin, w.failed)
 	if err != nil {
 		return err
@@ -90,6 +94,18 @@ func (w *warmer) warm(ctx context.Context, paths []string) error {
 		}
 	}
 	return nil
+}
+
+// refresh comes before links are resolved, since they may have changed too. It leaves failures to the warm.
+func (w *warmer) refresh(ctx context.Context, paths []string) {
+	spinner := w.newBar(-1, "listing")
+	defer clearBar(spinner)
+	batches, _ := findBatches(ctx, paths, true, &failures{out: io.Discard})
+	for _, b := range batches {
+		if client, isOwner := b.reader.(*control.Client); isOwner {
+			client.RefreshForWarm(ctx, outermost(b.inner))
+		}
+	}
 }
 
 // measure returns the size of a batch, and warns if a warm will not fit. For a
@@ -118,9 +134,6 @@ func (w *warmer) measure(ctx context.Context, b *batch) (int64, error) {
 		b.inner, b.typed = tops, nil
 	}
 	spinner := w.newBar(-1, "listing")
-	if client, isOwner := b.reader.(*control.Client); isOwner && !w.pin { // a pin does so itself
-		client.RefreshForWarm(ctx, tops)
-	}
 	results, err := b.reader.Cached(ctx, tops)
 	clearBar(spinner)
 	var size int64

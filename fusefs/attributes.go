@@ -3,6 +3,7 @@ package fusefs
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"syscall"
@@ -127,11 +128,14 @@ func (fs *fileSystem) fillAttr(out *fuse.Attr, folder string, packed meta.Entry)
 }
 
 func (fs *fileSystem) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
-	_, e := fs.nodes.get(in.NodeId)
+	n, e := fs.nodes.get(in.NodeId)
+	if n == nil {
+		return nil, fuse.Status(syscall.ESTALE)
+	}
 	if target := e.Unpack().Target; target != "" {
 		return []byte(target), fuse.OK
 	}
-	return nil, fuse.EPERM // the source would not tell it
+	return nil, fs.status(n.path(), fmt.Errorf("cannot read the link: %w", syscall.EPERM))
 }
 
 // xattrs returns a node's extended attributes, without the ACLs that a forced mode replaces.

@@ -13,35 +13,32 @@ import (
 // Errors counts the requests that have failed. A name that is missing is no failure.
 func (m *Mount) Errors() int64 { return m.fs.failures.Load() }
 
-// status is errno for a program's request, and counts the failure.
+// status counts and logs the failure of a program's request, and returns what the program is to get.
 func (fs *fileSystem) status(path string, err error) fuse.Status {
-	status := fs.errno(path, err)
+	status, message := fs.classify(err)
 	if status != fuse.EINTR {
 		fs.failures.Add(1)
+		fs.Log.Warn(message, "path", path, "error", err)
 	}
 	return status
 }
 
-// errno logs an error about a node, and returns what the caller is to get for it.
-func (fs *fileSystem) errno(path string, err error) fuse.Status {
+// classify returns an error's errno, and a message for the log.
+func (fs *fileSystem) classify(err error) (fuse.Status, string) {
+	const changed, refused = "a program's file or folder has changed at the source, and its version is gone", "the source refused"
 	var errno syscall.Errno
 	switch {
 	case errors.Is(err, context.Canceled), fs.workers.suspended.Load(): // nobody will hear it
-		return fuse.EINTR
+		return fuse.EINTR, ""
 	case errors.Is(err, backing.ErrChanged):
-		fs.Log.Warn("a program's file or folder has changed at the source, and its version is gone", "path", path, "error", err)
-		return fuse.Status(syscall.ESTALE)
+		return fuse.Status(syscall.ESTALE), changed
 	case errors.Is(err, backing.ErrUnavailable):
-		fs.Log.Warn("the source did not answer", "path", path, "error", err)
-		return fuse.EIO
-	}
-	fs.Log.Warn("the source refused", "path", path, "error", err)
-	if errors.Is(err, syscall.ENOENT) {
-		return fuse.ENOENT
-	}
+		return fuse.EIO, "the source did not answer"
+	case errors.Is(err, syscall.ENOENT):
+		return fuse.ENOENT, changed
 	// The kernel and programs take these three for instructions.
-	if errors.As(err, &errno) && errno != syscall.ENOSYS && errno != syscall.EINTR && errno != syscall.EAGAIN {
-		return fuse.Status(errno)
+	case errors.As(err, &errno) && errno != syscall.ENOSYS && errno != syscall.EINTR && errno != syscall.EAGAIN:
+		return fuse.Status(errno), refused
 	}
-	return fuse.EIO
+	return fuse.EIO, refused
 }

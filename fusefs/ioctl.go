@@ -10,7 +10,8 @@ import (
 	"github.com/emberfs/emberfs/internal/ioctl"
 )
 
-// ioctl never answers ENOSYS, which older kernels would pass on to the program.
+// ioctl answers the commands that come through the mount. It never says ENOSYS,
+// which older kernels would pass on to the program.
 func (fs *fileSystem) ioctl(w *worker, n *node) (accepted bool) {
 	if fs.Commands == nil {
 		return w.reply(fuse.Status(syscall.ENOTTY))
@@ -22,7 +23,11 @@ func (fs *fileSystem) ioctl(w *worker, n *node) (accepted bool) {
 	case errors.Is(err, syscall.ENOTTY):
 		return w.reply(fuse.Status(syscall.ENOTTY))
 	case err != nil:
-		return w.reply(fs.errno(n.path(), err))
+		status, _ := fs.classify(err)
+		if status != fuse.EINTR {
+			fs.Log.Warn("a command failed on a file", "path", n.path(), "error", err)
+		}
+		return w.reply(status)
 	}
 	return w.reply(fuse.OK, bytesOf(&fuse.IoctlOut{}), out)
 }

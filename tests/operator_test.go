@@ -141,6 +141,17 @@ func TestRefreshShowsChangesAndKeepsTheRest(t *testing.T) {
 	})
 }
 
+func TestRefreshAndWarmSeeALinkThatHasMoved(t *testing.T) {
+	r := newRig(t)
+	src := r.directory(files{"v1/file": []byte("1"), "v2/file": []byte("2")})
+	r.sh(`ln -s v1 src/latest`)
+	r.mount(src.name, "--metadata-ttl=1h")
+	r.expectText("the versions", r.sh(`cat mnt/latest/file
+		ln -sfn v2 src/latest; emberfs refresh mnt/latest/file > /dev/null; cat mnt/latest/file
+		ln -sfn v1 src/latest; emberfs warm mnt/latest > /dev/null; cat mnt/latest/file`), "121")
+	r.expectMention(r.sh(`emberfs refresh mnt/typo 2>&1`), "mnt/typo does not exist")
+}
+
 func TestRefreshFailsWhileTheSourceIsAway(t *testing.T) {
 	r, tree := newRig(t), series("%d", 2, kib)
 	m := r.mount(r.bucket(tree).name, "--timeout=1s")

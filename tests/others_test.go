@@ -3,9 +3,12 @@ package tests
 // The commands, as run by those who do not own the mount.
 
 import (
+	"net/http"
 	"strings"
+	"syscall"
 	"testing"
 
+	"github.com/emberfs/emberfs/internal/doubles/s3test"
 	"github.com/emberfs/emberfs/internal/stats"
 )
 
@@ -42,8 +45,8 @@ func TestOthersLearnNothingOfWhatTheyMayNotRead(t *testing.T) {
 
 	said := other.sh(`emberfs warm mnt 2>&1; emberfs cached --json mnt 2>&1; emberfs stats --json mnt`)
 	r.expectMention(said, `"files": 1,`, `"bytes": 4096,`)
-	if strings.Contains(said, "secret") {
-		r.Errorf("a name in a closed folder is given away:\n%s", said)
+	if strings.Contains(said, "secret") || strings.Contains(said, "mnt-cache") {
+		r.Errorf("a name in a closed folder, or the cache directory, is given away:\n%s", said)
 	}
 	for _, command := range []string{"warm", "cached"} {
 		for _, path := range []string{"private", "link", "closed/secret", "closed/absent"} {
@@ -51,6 +54,32 @@ func TestOthersLearnNothingOfWhatTheyMayNotRead(t *testing.T) {
 		}
 	}
 	r.expectText("on flash", r.sh(`emberfs cached --json mnt | grep flash_bytes`), `"flash_bytes": 4096,`)
+}
+
+func TestOthersHearOfWhatTheSourceRefuses(t *testing.T) {
+	r := newRig(t)
+	r.mount(r.bucket(files{"open": {1}, "denied/file": {1}}).name, "--allow-other", "--prefetch=off")
+	r.s3.SetFault(s3test.When(func(req *http.Request) bool { return strings.HasPrefix(req.URL.Query().Get("prefix"), "denied") },
+		s3test.Status(http.StatusForbidden, "AccessDenied")))
+	for _, command := range []string{"warm", "cached"} {
+		if status := r.as(stranger).emberfs(command, "mnt").wait(); status != 1 {
+			r.Errorf("%s passed over a folder that could not be listed, with the status %d", command, status)
+		}
+	}
+}
+
+func TestWhatOthersWarmInBoundFoldersOutlivesACrash(t *testing.T) {
+	r, tree := newRig(t), join(series("train/%d", 2, 10*kib), series("test/%d", 2, 10*kib))
+	other, flags := r.as(stranger), []string{"--allow-other", "--prefetch=off"}
+	m := r.mount(r.bucket(tree).name, flags...)
+	r.sh(`mkdir a b; mount --no-mtab --bind mnt/train a; mount --no-mtab --bind mnt/test b`)
+	other.emberfs("warm", "a", "b").succeeds()
+	m.signal(syscall.SIGKILL)
+	r.sh(`umount --no-mtab -c a b`)
+	m.crash()
+	m = r.mount(bucket, flags...)
+	m.expect(tree)
+	r.expectAtMost("bytes fetched", m.fetched(), 0)
 }
 
 func TestAPrivateMountTellsOthersNothing(t *testing.T) {

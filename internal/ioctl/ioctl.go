@@ -31,6 +31,7 @@ const (
 	opStats  = read | uint32(unsafe.Sizeof(statsReply{}))<<16 | kind | 1
 	opCached = read | uint32(unsafe.Sizeof(Usage{}))<<16 | kind | 2
 	opWarm   = read | write | uint32(unsafe.Sizeof(Step{}))<<16 | kind | 3
+	opFlush  = uint32(kind | 4)
 )
 
 // A statsReply holds JSON, and then spaces. It is as large as an argument can be.
@@ -50,7 +51,8 @@ const StepBytes = 4 << 20
 
 // A Handler is a mount's server. It is given only regular files.
 type Handler interface {
-	Stats() stats.Snapshot
+	PublicStats() stats.Snapshot
+	Flush() error
 	CachedFile(ctx context.Context, path string, e meta.Entry) (Usage, error)
 	WarmRange(ctx context.Context, path string, e meta.Entry, offset, length int64) (fetched int64, err error)
 }
@@ -64,11 +66,13 @@ func Answer(ctx context.Context, h Handler, request uint32, in []byte, path stri
 	size, isFile := e.FileSize()
 	switch {
 	case request == opStats:
-		text, err := json.Marshal(h.Stats())
+		text, err := json.Marshal(h.PublicStats())
 		if len(text) > len(statsReply{}) {
 			return nil, syscall.E2BIG
 		}
 		return text, err
+	case request == opFlush:
+		return nil, h.Flush()
 	case request == opCached && isFile:
 		usage, err := h.CachedFile(ctx, path, e)
 		return bytesOf(&usage), err
@@ -130,3 +134,6 @@ func Warm(file *os.File, offset int64) (fetched int64, err error) {
 	err = call(file, opWarm, &step)
 	return step.FetchedBytes, err
 }
+
+// Flush returns once what has been warmed in a file's or folder's mount is durable.
+func Flush(file *os.File) error { return call[byte](file, opFlush, nil) }

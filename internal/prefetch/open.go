@@ -34,7 +34,7 @@ type File struct {
 
 	opens      atomic.Int32
 	reported   atomic.Bool  // the engine has heard of it since it was last closed
-	openWaited atomic.Bool  // for the source, in place of the read that comes next
+	openWaited atomic.Bool  // so the next read counts as having waited
 	wholeAt    atomic.Int64 // Unix nanoseconds
 }
 

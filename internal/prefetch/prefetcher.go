@@ -129,7 +129,7 @@ func (p *Prefetcher) Stats() stats.Prefetch {
 // Waited is the summed time that programs have waited for the bytes of files.
 func (p *Prefetcher) Waited() time.Duration { return time.Duration(p.waited.Load()) }
 
-// WaitedBytes is those of the reads that have waited for the source, or whose opens did.
+// WaitedBytes counts the bytes of reads that waited for the source, or whose opens did.
 func (p *Prefetcher) WaitedBytes() int64 { return p.waitedBytes.Load() }
 
 // tell never waits.

@@ -79,7 +79,7 @@ type Source struct {
 	Name           string  `json:"name"`
 	Snapshot       string  `json:"snapshot,omitempty"` // the ID of the one that is mounted
 	Reachable      bool    `json:"reachable"`
-	KeysRefused    bool    `json:"keys_refused"` // which is one reason for it not to be
+	KeysRefused    bool    `json:"keys_refused"` // if true, Reachable is false
 	Requests       int64   `json:"requests"`
 	Gets           int64   `json:"gets"` // these three are 0 for a directory
 	Lists          int64   `json:"lists"`

@@ -51,9 +51,10 @@ type Health struct {
 	Requests int64 // sent, retries included
 	// Gets, Lists and Heads are the Requests to a bucket, by kind.
 	Gets, Lists, Heads int64
-	// The time that calls have spent while a reader waited for them: until the first byte,
-	// or failing; in the link's queue or receiving; and being throttled.
-	ForLatency, ForLink, ForThrottling time.Duration
+	// These three sum the time of the calls that a reader was waiting for.
+	LatencyWait    time.Duration // until the first byte, and in failures and their backoff
+	LinkWait       time.Duration // in the link's queue, and receiving
+	ThrottlingWait time.Duration // in throttling replies, their backoff, and the pace kept after them
 	// KeysRefused is true from a reply that refuses the credentials until one that accepts them.
 	KeysRefused bool
 

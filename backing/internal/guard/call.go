@@ -174,7 +174,7 @@ func (g *Guard) run(caller context.Context, size int64, patience time.Duration, 
 		case <-g.Clock.After(min(pause, left)):
 		case <-ctx.Done():
 		}
-		c.charge(&g.forLatency, g.Now()-paused)
+		c.charge(&g.latencyWait, g.Now()-paused)
 		if pause >= left && patience == g.timeout {
 			break
 		}
@@ -203,9 +203,9 @@ func (c *Call) admit(size int64, reserved bool) error {
 	if err != nil {
 		return err
 	}
-	queued := &g.forLink
+	queued := &g.linkWait
 	if urgency.IsAwaited(c.Ctx) && g.since(start) > time.Millisecond && g.link.Link().Rate > 0 {
-		queued = &g.forThrottling
+		queued = &g.throttlingWait // a rate is in force only since the store throttled
 	}
 	c.charge(queued, g.Now()-start)
 	c.ticket.Store(ticket)
@@ -236,13 +236,14 @@ func (c *Call) try(attempt func(*Call) error) error {
 	return err
 }
 
-// charge adds a time to one of the guard's accounts, if a reader waits for the call. All that follows a throttle counts as that.
-func (c *Call) charge(account *atomic.Int64, time int64) {
+// charge adds to one of the guard's accounts, if a reader waits for the call.
+// After a throttling reply, the attempt and its backoff count as throttling.
+func (c *Call) charge(account *atomic.Int64, nanoseconds int64) {
 	if c.throttled.Load() {
-		account = &c.Guard.forThrottling
+		account = &c.Guard.throttlingWait
 	}
 	if urgency.IsAwaited(c.Ctx) {
-		account.Add(time)
+		account.Add(nanoseconds)
 	}
 }
 
@@ -252,8 +253,8 @@ func (c *Call) chargeAttempt(start int64) {
 	}
 	g, end := c.Guard, c.Guard.Now()
 	latency := max(cmp.Or(c.firstByteAt.Load(), end)-start-int64(g.link.Link().Queueing), 0)
-	c.charge(&g.forLatency, latency)
-	c.charge(&g.forLink, max(end-start-latency, 0))
+	c.charge(&g.latencyWait, latency)
+	c.charge(&g.linkWait, max(end-start-latency, 0))
 }
 
 // settle records a call's final result. A permanent error, too, shows that the source is up.

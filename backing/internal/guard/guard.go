@@ -53,7 +53,7 @@ type Guard struct {
 	Requests                                atomic.Int64 // counted by the source
 	bytes, errors, latency, answers, hedges atomic.Int64
 
-	forLatency, forLink, forThrottling atomic.Int64 // as in contract.Health
+	latencyWait, linkWait, throttlingWait atomic.Int64 // as in contract.Health
 
 	hedger hedger
 
@@ -112,7 +112,7 @@ func (g *Guard) Health() contract.Health {
 	h := contract.Health{
 		Requests: g.Requests.Load(), Errors: g.errors.Load(), Bytes: g.bytes.Load(),
 		Latency: time.Duration(g.latency.Load()), Answers: g.answers.Load(), HedgedRequests: g.hedges.Load(),
-		ForLatency: time.Duration(g.forLatency.Load()), ForLink: time.Duration(g.forLink.Load()), ForThrottling: time.Duration(g.forThrottling.Load()),
+		LatencyWait: time.Duration(g.latencyWait.Load()), LinkWait: time.Duration(g.linkWait.Load()), ThrottlingWait: time.Duration(g.throttlingWait.Load()),
 	}
 	h.SecondRequests = h.HedgedRequests
 	g.mu.Lock()

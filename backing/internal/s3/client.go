@@ -49,7 +49,7 @@ type client struct {
 	skew  atomic.Int64 // the server's clock minus ours
 
 	gets, lists, heads atomic.Int64
-	keysRefused        atomic.Bool // by the latest reply that tells
+	keysRefused        atomic.Bool // set by bad credentials, and cleared by a reply that accepts them
 	sawVersions        atomic.Bool // a reply has named a version, so the bucket keeps them
 }
 
@@ -208,6 +208,8 @@ func (c *client) send(ctx context.Context, call *guard.Call, r request) (reply *
 		refusal := readS3Error(reply, r)
 		if refusal.badKeys() || refusal.expired() || refusal.status == http.StatusUnauthorized {
 			c.keysRefused.Store(true)
+		} else if refusal.status == http.StatusNotFound {
+			c.keysRefused.Store(false)
 		}
 		if refusal.throttling() {
 			call.Throttled()

@@ -5,6 +5,7 @@ package control
 // user who runs it, so it reaches exactly what that user may read.
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -24,7 +25,7 @@ import (
 // parallelSteps keeps a cloud store's link full with small files.
 const parallelSteps = 64
 
-// A Reader does what anyone may who can read a mount. Paths are relative to its root. A Client is one.
+// A Reader does what anyone may who can read a mount. Paths are relative to its root. Client implements it.
 type Reader interface {
 	Stats(ctx context.Context) (stats.Snapshot, error)
 	Cached(ctx context.Context, paths []string) ([]Result, error)
@@ -40,8 +41,12 @@ func FindReader(ctx context.Context, m mounts.Mount, path string) (Reader, error
 	}
 	for ; !isAlias(m.Device) && ctx.Err() == nil; path = filepath.Dir(path) { // up to something that may be read
 		reader := throughMount{m, path}
-		if _, err := reader.Stats(ctx); err == nil {
+		_, err := reader.Stats(ctx)
+		if err == nil {
 			return reader, nil
+		}
+		if CheckOwner(m) != nil && !isOutOfReach(err) && !errors.Is(err, syscall.ENOTTY) {
+			return nil, fmt.Errorf("the mount at %s does not answer: %s", m.Point, describe(path, path, err))
 		}
 		if path == m.Point || path == "/" {
 			break
@@ -69,6 +74,15 @@ func (t throughMount) Stats(ctx context.Context) (stats.Snapshot, error) {
 		defer file.Close()
 		return ioctl.Stats(file)
 	})
+}
+
+func (t throughMount) flush() error {
+	file, err := ioctl.Open(t.path)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	return ioctl.Flush(file)
 }
 
 func (t throughMount) Cached(ctx context.Context, paths []string) ([]Result, error) {
@@ -104,6 +118,8 @@ func describe(top, path string, err error) string {
 }
 
 func (t throughMount) Warm(ctx context.Context, paths []string, progress func(Progress)) error {
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
 	var mu sync.Mutex // guards these two, and orders the calls of progress
 	var total Progress
 	failures := 0
@@ -131,7 +147,9 @@ func (t throughMount) Warm(ctx context.Context, paths []string, progress func(Pr
 		files.Go(func() error {
 			defer file.Close()
 			err := warmFile(ctx, &steps, file, size, func(p Progress) { add(path, p, nil) })
-			if err != nil {
+			if errors.Is(err, syscall.ENOSPC) {
+				stop(err)
+			} else if err != nil {
 				add(path, Progress{}, err)
 			} else {
 				add(path, Progress{Files: 1}, nil)
@@ -144,8 +162,12 @@ func (t throughMount) Warm(ctx context.Context, paths []string, progress func(Pr
 		for _, path := range paths {
 			walk.from(t.mount.Outer(path))
 		}
-		return struct{}{}, files.Wait()
+		_ = files.Wait() // they return nil
+		return struct{}{}, t.flush()
 	})
+	if errors.Is(cmp.Or(context.Cause(ctx), err), syscall.ENOSPC) {
+		err = Failure("the cache's disk is full or failing, so the rest was not fetched")
+	}
 	mu.Lock()
 	defer mu.Unlock()
 	if err == nil && failures > 0 {

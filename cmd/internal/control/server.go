@@ -32,7 +32,7 @@ type Handler interface {
 	Cached(ctx context.Context, path string) (Usage, error)
 	Evict(ctx context.Context, path string) (Usage, error)
 	// Refresher returns what refreshes each path of one request.
-	Refresher(keepFrozen bool) func(ctx context.Context, path string) (Usage, error)
+	Refresher(unlessFrozen bool) func(ctx context.Context, path string) (Usage, error)
 	// Warm calls progress from one goroutine at a time.
 	Warm(ctx context.Context, paths []string, progress func(Progress)) error
 	// Restart returns nil once the mount is about to be handed over. Then the

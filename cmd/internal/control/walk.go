@@ -28,11 +28,16 @@ func (t throughMount) newWalk(visit func(string, *os.File, int64, error) bool) *
 	return &walk{point: t.mount.Point, roots: map[string]bool{}, visit: visit}
 }
 
+// isOutOfReach reports whether an error says that a path leads to nothing that this user may read.
+func isOutOfReach(err error) bool {
+	return errors.Is(err, fs.ErrPermission) || errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP)
+}
+
 func isWithin(path, folder string) bool {
 	return strings.HasPrefix(path+"/", strings.TrimSuffix(folder, "/")+"/")
 }
 
-// from takes a path without links.
+// from walks all under a path that has no links, unless an earlier walk has.
 func (w *walk) from(root string) (goOn bool) {
 	for above := root; isWithin(above, w.point) && above != "/"; above = filepath.Dir(above) {
 		if w.roots[above] {
@@ -70,16 +75,21 @@ func (w *walk) open(path string, isRoot bool, err error) (goOn bool) {
 		}
 		file.Close()
 	}
-	if !isRoot && errors.Is(err, fs.ErrPermission) {
+	// The source may refuse what the kernel allows, and that is a failure.
+	if !isRoot && errors.Is(err, fs.ErrPermission) && unix.Access(path, unix.R_OK) != nil {
 		err = fmt.Errorf("%w: you may not read it", errLeftOut)
 	}
 	return w.visit(path, nil, 0, err)
 }
 
 func (w *walk) follow(link string) (goOn bool) {
-	target, err := filepath.EvalSymlinks(link)
+	var target string
+	err := unix.Access(link, unix.R_OK)
 	if err == nil {
-		err = unix.Access(target, unix.R_OK)
+		target, err = filepath.EvalSymlinks(link)
+	}
+	if err != nil && !isOutOfReach(err) {
+		return w.visit(link, nil, 0, err)
 	}
 	if err != nil || !isWithin(target, w.point) || isWithin(link, target) {
 		return w.visit(link, nil, 0, fmt.Errorf("%w: the link leads out of the mount, to a folder that holds it, or to nothing that you may read", errLeftOut))

@@ -41,8 +41,8 @@ func (c controlled) Evict(ctx context.Context, path string) (control.Usage, erro
 	return control.Usage(usage), err
 }
 
-func (c controlled) Refresher(keepFrozen bool) func(context.Context, string) (control.Usage, error) {
-	refresh := c.Service.Refresher(keepFrozen)
+func (c controlled) Refresher(unlessFrozen bool) func(context.Context, string) (control.Usage, error) {
+	refresh := c.Service.Refresher(unlessFrozen)
 	return func(ctx context.Context, path string) (control.Usage, error) {
 		usage, err := refresh(ctx, path)
 		return control.Usage(usage), err

@@ -62,11 +62,11 @@ func (s *Service) CachedFile(ctx context.Context, path string, e meta.Entry) (io
 
 // Refresher returns a function that lists a path again, as it is from now on, and has the kernel
 // forget the names that it had there. Its Usage has only Files and Bytes. It goes on past a failure.
-// With keepFrozen it does nothing on a mount whose names are trusted for ever.
-func (s *Service) Refresher(keepFrozen bool) func(ctx context.Context, path string) (Usage, error) {
+// With unlessFrozen it does nothing on a mount whose names are trusted for ever.
+func (s *Service) Refresher(unlessFrozen bool) func(ctx context.Context, path string) (Usage, error) {
 	view := s.tree.Renewed()
 	return func(ctx context.Context, top string) (u Usage, failed error) {
-		if keepFrozen && s.tree.IsFrozen() {
+		if unlessFrozen && s.tree.IsFrozen() {
 			return u, nil
 		}
 		w := s.newWalker(view, func(path string, e meta.Entry, err error) error {
@@ -79,6 +79,11 @@ func (s *Service) Refresher(keepFrozen bool) func(ctx context.Context, path stri
 		})
 		roots := []string{top}
 		w.begin = func(root string) { roots = append(roots, root) }
+		w.pass = func(path string, e meta.Entry) {
+			if e.IsLink() {
+				roots = append(roots, path)
+			}
+		}
 		err := w.walk(ctx, top)
 		for _, root := range slices.Compact(roots) {
 			s.mount.Refresh(root)

@@ -40,11 +40,21 @@ func (s *Service) Stats() stats.Snapshot {
 	return snapshot
 }
 
+// PublicStats is Stats for anyone who can read the mount. It does not say where the caches are.
+func (s *Service) PublicStats() stats.Snapshot {
+	snapshot := s.Stats()
+	snapshot.Flash.Directory = ""
+	if snapshot.Shared != nil {
+		snapshot.Shared.Address = ""
+	}
+	return snapshot
+}
+
 // A waitAccount divides the time that programs have waited for the source among its causes.
 //
 // A request may have several readers, or one that came late, so their time cannot be
-// read off it. Instead, each new stretch of waiting is divided as the time was that
-// the awaited requests have spent meanwhile: before their first byte, on the link, and so on.
+// read off it. Instead, new waiting is split in proportion to the time
+// that awaited requests have spent on each cause since the last call.
 type waitAccount struct {
 	mu      sync.Mutex
 	waited  float64
@@ -55,7 +65,7 @@ type waitAccount struct {
 func (a *waitAccount) divide(s *stats.Snapshot, h backing.Health, bandwidth time.Duration) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	waited, spent := s.Source.DataWaitSeconds+s.Source.NamesWaitSeconds, [4]time.Duration{h.ForLatency, h.ForLink, bandwidth, h.ForThrottling}
+	waited, spent := s.Source.DataWaitSeconds+s.Source.NamesWaitSeconds, [4]time.Duration{h.LatencyWait, h.LinkWait, bandwidth, h.ThrottlingWait}
 	var shares [4]time.Duration
 	var total time.Duration
 	for i := range spent {

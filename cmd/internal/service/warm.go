@@ -79,22 +79,43 @@ func (s *Service) Warm(ctx context.Context, paths []string, progress func(Progre
 	return w.finish("warmed")
 }
 
-// WarmRange puts on flash those of a file's steps that begin in a range of it.
+// WarmRange warms each of a file's steps that starts in [offset, offset+length). Flush makes them durable.
 func (s *Service) WarmRange(ctx context.Context, path string, e meta.Entry, offset, length int64) (fetched int64, err error) {
 	if s.flash == nil {
 		return 0, syscall.ENOSPC
 	}
-	file := s.cache.Open(path, new(e.Unpack()))
+	w := s.newWarming(ctx, nil)
+	defer w.stop(nil)
+	if latest, known := s.tree.Peek(path); known && isRacy(e) && !latest.IsFolder() && !latest.IsLink() {
+		e = latest // which an earlier range may have waited for
+	}
+	file := s.cache.Open(path, new(w.settled(path, e).Unpack()))
 	step := file.WarmStep()
 	for at := (offset + step - 1) / step * step; at < offset+length && err == nil; at += step {
 		var n int64
 		n, err = file.Warm(ctx, at)
 		fetched += n
 	}
-	if errors.Is(err, disk.ErrNotKept) {
-		err = fmt.Errorf("%w (%w)", errNotStored, syscall.ENOSPC)
+	if errors.Is(err, backing.ErrChanged) {
+		s.tree.Forget(path) // so that the next try finds the new version
+	} else if errors.Is(err, disk.ErrNotKept) {
+		err = fmt.Errorf("%w: %w", syscall.ENOSPC, err)
 	}
 	return fetched, err
+}
+
+// Flush returns once what has been warmed is durable.
+func (s *Service) Flush() error {
+	s.tree.Save()
+	if s.flash != nil && s.flash.Flush() != nil { // the tier has logged why
+		return syscall.ENOSPC
+	}
+	return nil
+}
+
+func isRacy(e meta.Entry) bool {
+	version := e.Unpack().Version
+	return backing.Settled(version) != version
 }
 
 func (s *Service) newWarming(ctx context.Context, progress func(Progress)) *warming {
@@ -129,7 +150,7 @@ func (w *warming) finish(done string) error {
 // settled returns the version of a file that is worth fetching. A racily clean one
 // has another version at each look, so the warming waits, once, and looks again.
 func (w *warming) settled(path string, e meta.Entry) meta.Entry {
-	if version := e.Unpack().Version; backing.Settled(version) == version {
+	if !isRacy(e) {
 		return e
 	}
 	select {

@@ -70,7 +70,7 @@ func sizeFlash(dir string, asked *units.Amount) (flashRoom, error) {
 	case disk.Blocks > 0:
 		size = defaultFlashSize(free, func() int64 { return diskUse(dir) })
 	}
-	if size <= free || disk.Blocks == 0 { // which a file system has that does not tell its size
+	if size <= free || disk.Blocks == 0 { // Blocks is 0 if the file system reports no size
 		return flashRoom{size, size}, nil
 	}
 	// The files that are there take long to add up, and it is only for a warning.

@@ -68,7 +68,7 @@ func readTrace(r io.Reader, visit func(request)) (unsized int64, err error) {
 	case p.requests == 0:
 		return 0, errors.New("the trace has no requests: " + formatHint)
 	}
-	return p.unsized, p.checkWhole()
+	return p.unsized, p.checkAtEnd()
 }
 
 const formatHint = "write one request a line, as KEY or KEY SIZE"
@@ -113,10 +113,10 @@ type parser struct {
 	requests, unsized     int64
 	fields                [][]byte
 
-	bytes    int64   // of the requests
-	hasTabs  bool    // between the fields of the first row
-	oddTotal bool    // the latest row is labelled as a total, and is not the sum of those above
-	lastTime float64 // the latest key, while all look like rising Unix times; -1 once they do not
+	bytes           int64   // of the requests
+	hasTabs         bool    // between the fields of the first row
+	mismatchedTotal bool    // the latest row is labelled as a total, and is not the sum of those above
+	lastTime        float64 // the latest key, while all look like rising Unix times; -1 once they do not
 }
 
 // noColumn is the sizeColumn of a trace that has none.
@@ -126,15 +126,15 @@ var totalNames = []string{"total", "totals", "grandtotal", "sum", "subtotal", "s
 
 // isTotal reports whether a row is a spreadsheet's or a query's sum or count of those above.
 func (p *parser) isTotal(fields [][]byte) bool {
-	p.oddTotal = p.requests > 0 && len(fields[0]) <= len("Grand total:") && fields[0][0] > '9' && slices.Contains(totalNames, plainName(fields[0]))
-	if !p.oddTotal {
+	p.mismatchedTotal = p.requests > 0 && len(fields[0]) <= len("Grand total:") && fields[0][0] > '9' && slices.Contains(totalNames, plainName(fields[0]))
+	if !p.mismatchedTotal {
 		return false
 	}
-	p.oddTotal = !slices.ContainsFunc(fields[1:], func(field []byte) bool {
+	p.mismatchedTotal = !slices.ContainsFunc(fields[1:], func(field []byte) bool {
 		n, err := strconv.ParseFloat(string(field), 64)
 		return err == nil && (n == float64(p.bytes) || n == float64(p.requests))
 	})
-	return !p.oddTotal
+	return !p.mismatchedTotal
 }
 
 // noteKey follows whether the keys of a trace without a header are really times.
@@ -142,18 +142,20 @@ func (p *parser) noteKey(fields [][]byte) {
 	if p.lastTime < 0 {
 		return
 	}
-	const year2001 = 1e9
+	// From 2001 to 2033, in seconds or in their thousandths, millionths or billionths.
+	whole, _, _ := bytes.Cut(fields[0], []byte{'.'})
+	isUnixTime := len(whole) >= 10 && len(whole) <= 19 && len(whole)%3 == 1 && whole[0] == '1'
 	time, err := strconv.ParseFloat(string(fields[0]), 64)
-	if err != nil || p.columns > 0 || len(fields) < 2 || len(fields[0]) > len("1000000000.000000000") || time < max(p.lastTime, year2001) {
+	if err != nil || p.columns > 0 || len(fields) < 2 || !isUnixTime || time < p.lastTime {
 		time = -1
 	}
 	p.lastTime = time
 }
 
-// checkWhole refuses what only the whole trace shows to be something else than it was read as.
-func (p *parser) checkWhole() error {
+// checkAtEnd refuses what only the whole trace shows to be something else than it was read as.
+func (p *parser) checkAtEnd() error {
 	switch {
-	case p.oddTotal:
+	case p.mismatchedTotal:
 		return errors.New("the last row looks like a total, and not like a request: remove it")
 	case p.lastTime > 0 && p.requests > 2:
 		return errors.New("the first column only rises, so it looks like a time: name the columns in a header row, such as time,key or key,size")
@@ -208,7 +210,7 @@ func (p *parser) parse(line []byte) (req request, ok bool, err error) {
 var (
 	keyNames  = []string{"key", "keys", "id", "object", "objectid", "obj", "objid", "block", "blockid", "name", "path", "url"}
 	sizeNames = []string{"size", "bytes", "length", "objectsize", "objsize", "sizebytes"}
-	timeNames = []string{"time", "timestamp", "ts", "t", "date", "datetime", "eventtime", "realtime", "clocktime", "epoch", "seq", "index", "row"}
+	timeNames = []string{"time", "timestamp", "ts", "t", "date", "datetime", "eventtime", "realtime", "clocktime", "epoch"}
 )
 
 var nameTidier = strings.NewReplacer("_", "", "-", "", " ", "", ":", "")
@@ -226,7 +228,7 @@ func (p *parser) header(fields [][]byte) bool {
 	case key >= 0 && size >= 0:
 		p.keyColumn, p.sizeColumn = key, size
 	case key >= 0 && len(fields) == 1:
-	case key >= 0 && time >= 0:
+	case key >= 0 && (time >= 0 || column([]string{"seq", "index", "row"}) >= 0):
 		p.keyColumn, p.sizeColumn = key, noColumn
 	case time >= 0 && size < 0 && len(fields) == 2 && !hasDigit(fields[1-time]):
 		p.keyColumn, p.sizeColumn = 1-time, noColumn
