@@ -136,6 +136,8 @@ func TestRefreshShowsChangesAndKeepsTheRest(t *testing.T) {
 		r.emberfs("warm", m.point).wait() // which leaves names alone that are trusted for ever
 		r.sh(`test -e mnt/set/gone`)
 		r.expectMention(r.sh(`emberfs refresh mnt/set`), "refreshed 6 files")
+		r.sh(`test ! -e mnt/set/gone`) // before a listing, which would tell the kernel too
+		m.expect(changes)
 		m.expectTree(join(kept, changes, files{"set/deep/old": {}}))
 		r.expectFetchedOnce("what changed", m.fetched()-before, changes.size())
 	})
