@@ -63,7 +63,7 @@ func sizeFlash(dir string, asked *units.Amount) (flashRoom, error) {
 		return flashRoom{}, fmt.Errorf("cannot use the cache directory %s: %w; give another --cache-dir", dir, err)
 	}
 	unit := int64(disk.Frsize) //nolint:unconvert // its type differs between architectures
-	free, size := int64(disk.Bavail)*unit, int64(usualFlashSize)
+	free, size := int64(disk.Bavail)*unit, usualFlashSize
 	switch {
 	case asked != nil:
 		size = asked.Of(int64(disk.Blocks) * unit)
