@@ -75,7 +75,7 @@ func TestWalks(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, Auto, sized(4*kib, c.paths), func(r *rig) {
-				r.cache.free, r.cache.window = 0, 512*kib // so that rest cannot stand in for next
+				r.cache.setRoom(0, 512*kib) // so that rest cannot stand in for next
 				r.walk("", c.walking)
 				if b := r.expect(c.maxTrips, c.maxOverhead); b.lists > c.maxLists {
 					t.Errorf("want at most %d listings", c.maxLists)
@@ -135,7 +135,7 @@ func TestEveryWorkerGetsAFollower(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			paths := series(c.format, c.workers, c.files)
 			simulate(t, Auto, sized(64*kib, paths), func(r *rig) {
-				r.cache.free, r.cache.window = 0, mib // so that rest cannot stand in for next
+				r.cache.setRoom(0, mib) // so that rest cannot stand in for next
 				var workers sync.WaitGroup
 				for own := range slices.Chunk(paths, c.files) {
 					workers.Go(func() { r.cat(own...) })
@@ -170,7 +170,7 @@ func TestSameRangesOfEachFile(t *testing.T) {
 		for i, order := range [][]string{paths, shuffled(1, paths)} {
 			t.Run(fmt.Sprint(name, i), func(t *testing.T) {
 				simulate(t, Auto, files, func(r *rig) {
-					r.cache.free = 0
+					r.cache.setRoom(0, r.cache.window)
 					var sparse bool
 					for _, path := range order {
 						sparse = r.openFile(path)
@@ -233,7 +233,7 @@ func TestShuffledPassesOverAFewFilesSeldomFetchOthers(t *testing.T) {
 	paths, wasteful := series("%d%d/shard", 1, 48), 0
 	for seed := range uint64(30) {
 		simulate(t, Auto, sized(2*block, paths), func(r *rig) {
-			r.cache.free, r.cache.window = 0, 2*mib // so that rest buys nothing
+			r.cache.setRoom(0, 2*mib) // so that rest buys nothing
 			r.cat(shuffled(seed, paths[:32])...)
 			r.cat(shuffled(seed, paths[32:])...)
 			time.Sleep(time.Second)
@@ -266,7 +266,7 @@ func TestDataSet(t *testing.T) {
 		"abandoned":       {Auto, func(r *rig) { r.cat(order[:300]...) }, 340, 9, 1},
 		"files only":      {Files, func(r *rig) { r.cat(order[:600]...) }, 700, 1, 0},
 		"too large for the cache": {Auto, func(r *rig) {
-			r.cache.free, r.cache.window = mib, mib
+			r.cache.setRoom(mib, mib)
 			r.cat(order[:600]...)
 		}, 700, 1, 0},
 		"read on other days": {Auto, func(r *rig) {
@@ -337,7 +337,7 @@ func TestSecondStartFetchesWhatTheFirstRead(t *testing.T) {
 func TestHistoryCoversTheStartOfASequence(t *testing.T) {
 	start, sequence := []string{"z", "x", "y"}, series("set/%d%03d", 1, 60)
 	simulate(t, Auto, sized(kib, start, sequence), func(r *rig) {
-		r.cache.free, r.cache.window = 0, 40*kib // so that rest cannot stand in for next
+		r.cache.setRoom(0, 40*kib) // so that rest cannot stand in for next
 		run := func() {
 			r.cat(start...)
 			time.Sleep(time.Second)

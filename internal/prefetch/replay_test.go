@@ -76,7 +76,7 @@ func TestAReplayKeepsPaceWhenFlashIsFull(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, Files, files, func(r *rig) {
 				current = r
-				r.replayOn(func() { job(always) }, func() { r.cache.free, r.cache.window = 0, 16*mib })
+				r.replayOn(func() { job(always) }, func() { r.cache.setRoom(0, 16*mib) })
 				time.Sleep(time.Minute) // the program starts late
 				if b := r.bill(); b.fetched == 0 || b.fetched > 16*mib+blocks.MaxRequest {
 					t.Errorf("%d bytes were fetched before the program came", b.fetched)

@@ -92,6 +92,12 @@ func (c *cache) empty() {
 	clear(c.blocks)
 }
 
+func (c *cache) setRoom(free, window int64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.free, c.window = free, window
+}
+
 func (c *cache) Limits() blocks.Limits {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -135,7 +135,7 @@ func TestRestOfAFile(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			inFile(t, c.mode, size, func(r *rig) {
-				r.cache.free = c.free
+				r.cache.setRoom(c.free, r.cache.window)
 				random := rand.New(rand.NewPCG(1, 1))
 				for range reads {
 					r.scan("f", random.Int64N(size/(4*kib))*4*kib, 4*kib, 4*kib)
@@ -261,7 +261,7 @@ func TestAStreamKeepsItsWindowThroughAMomentWithoutRoom(t *testing.T) {
 		setRoom := func(bytes int64) {
 			r.cache.mu.Lock()
 			defer r.cache.mu.Unlock()
-			r.cache.window = bytes
+			r.cache.setRoom(r.cache.Limits().FreeFlash, bytes)
 		}
 		aheadOf := func(position int64) int64 {
 			return r.bill().fetched - position

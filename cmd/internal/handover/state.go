@@ -144,6 +144,9 @@ func (s *State) With(roles ...Role) *State {
 	return &c
 }
 
+// Clone returns a copy that shares all the files.
+func (s *State) Clone() *State { return s.With(slices.Collect(maps.Keys(s.files))...) }
+
 // Close closes all the files.
 func (s *State) Close() {
 	for _, f := range s.files {

@@ -64,7 +64,7 @@ func (p *restartPlan) stateFor(s *server) *handover.State {
 		next.Take(handover.Fallback)
 		return next
 	case p.askedOf == s:
-		next = p.next
+		next = p.next.Clone() // the bystanders read it meanwhile
 	case p.changesNothing:
 		next.Bystander = true
 	default:
