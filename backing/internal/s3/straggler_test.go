@@ -78,8 +78,7 @@ func TestOneStallReplacesAllDeadConnections(t *testing.T) {
 	t.Parallel()
 	const pooled = 20
 	data := trial.Noise(1, 1000)
-	server, s := startS3(t, Options{NoHedging: true, Timeout: 4 * time.Second})
-	hurry(s)
+	server, s := startS3(t, Options{NoHedging: true, Timeout: 30 * time.Second}) // unhurried, or filling the pool might count as a stall
 	server.Put("f", data)
 	r := trial.RangeOf(t, s, "f", 0)
 
