@@ -258,11 +258,7 @@ func TestAnyReadsKeepToTheBoundAndBalanceTheAccounts(t *testing.T) {
 
 func TestAStreamKeepsItsWindowThroughAMomentWithoutRoom(t *testing.T) {
 	inFile(t, Auto, 1024*mib, func(r *rig) {
-		setRoom := func(bytes int64) {
-			r.cache.mu.Lock()
-			defer r.cache.mu.Unlock()
-			r.cache.setRoom(r.cache.Limits().FreeFlash, bytes)
-		}
+		setRoom := func(bytes int64) { r.cache.setRoom(r.cache.Limits().FreeFlash, bytes) }
 		aheadOf := func(position int64) int64 {
 			return r.bill().fetched - position
 		}
