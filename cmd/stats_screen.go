@@ -29,7 +29,9 @@ func statsScreen(s stats.Snapshot, before *stats.Snapshot) string {
 	line("Source", "%s, %s, latency %s%s", s.Source.Name, describeHealth(s.Source), latency(s.Source.LatencySeconds, s.Source.Answers),
 		choose(s.Source.Snapshot != "", fmt.Sprintf(", snapshot %.12s", s.Source.Snapshot), ""))
 	line("Reads", "%s, %s, %s", counted(s.Reads.Requests, "request"), size(s.Reads.Bytes), counted(s.Reads.Errors, "error"))
-	if s.Settings != nil {
+	if s.Reads.Bytes == 0 {
+		line("Helping?", "no read has reached emberfs yet (kernel cache hits are not seen)")
+	} else if s.Settings != nil {
 		line("Helping?", "%s did not wait for the source (kernel cache hits are not seen)", percent(max(s.Reads.Bytes-s.Reads.WaitedBytes, 0), s.Reads.Bytes))
 	}
 	line("Cost", "%s; %s fetched", describeRequests(s.Source), size(s.Source.Bytes))

@@ -35,7 +35,11 @@ func TestStatsScreen(t *testing.T) {
 			t.Errorf("%q is missing from\n%s%s", want, once, watched)
 		}
 	}
-	for _, screen := range []string{once, watched} {
+	idle := statsScreen(before, nil)
+	if !strings.Contains(idle, "no read has reached emberfs") {
+		t.Errorf("an idle mount shows\n%s", idle)
+	}
+	for _, screen := range []string{once, watched, idle} {
 		for i, line := range strings.Split(screen, "\n") {
 			if i >= 24 || len(line) > 80 {
 				t.Errorf("line %d does not fit a terminal: %s", i+1, line)
