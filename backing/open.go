@@ -39,6 +39,8 @@ type Options struct {
 	// credentials, proxy and CA bundle. It is as from os.Environ, and needs an Origin.
 	// Relative paths in it begin at its PWD.
 	Environment []string
+	// Identity, if set, names a bucket's credentials. Check then refuses those that are denied.
+	Identity origin.Identity
 
 	// Covered says that the mount will cover the source directory itself. Open
 	// then holds on to the directory, and its path is never used again.
@@ -82,7 +84,7 @@ func Open(ctx context.Context, source string, o Options) (Source, error) {
 		return opened(s3.Open(ctx, source[len(match[0]):], s3.Options{
 			Timeout: o.Timeout, NoHedging: o.NoHedging || o.Patient, Log: o.Log, Clock: o.Clock, Budget: o.Budget,
 			Endpoint: o.Endpoint, Region: o.Region, Profile: o.Profile, Addressing: o.Addressing,
-			Anonymous: o.Anonymous, RequesterPays: o.RequesterPays, Origin: o.Origin, Environment: o.Environment,
+			Anonymous: o.Anonymous, RequesterPays: o.RequesterPays, Origin: o.Origin, Environment: o.Environment, Identity: o.Identity,
 		}))
 	default:
 		return nil, contract.Failf(syscall.EINVAL, "a source cannot start with %s://: give a directory or s3://bucket[/prefix], with --endpoint for a store other than AWS", match[1])

@@ -14,9 +14,9 @@ import (
 )
 
 // MountDevice mounts without serving, and returns the Device for a Start in any process.
-// Programs wait until then. Of the parts in the options it needs only the Source.
+// Programs wait until then. Of the parts in the options it needs only the Source, and with AllowOther none.
 func MountDevice(o Options) (*os.File, error) {
-	fs := &fileSystem{Options: o, posix: o.Source.Traits().POSIX}
+	fs := &fileSystem{Options: o, posix: o.Source != nil && o.Source.Traits().POSIX}
 	if err := fs.takeAccessOptions(); err != nil {
 		return nil, err
 	}

@@ -55,9 +55,13 @@ type Options struct {
 	Device, Memory *os.File
 	// OwnDevice says that Start or MountDevice made that mount, with these same options.
 	OwnDevice bool
+	// ReadAhead is the mount's read_ahead_kb in sysfs, for a server that cannot open
+	// that itself. It may be nil, and stays the caller's.
+	ReadAhead *os.File
 	// Commands answers the requests of emberfs stats, cached and warm that come through the mount. It may be nil.
 	Commands ioctl.Handler
 	// Supervisor is the ID of a process that starts another server if this one dies, or 0.
+	// It is negative for one that cannot be seen, as from another PID namespace.
 	Supervisor int
 }
 
@@ -117,7 +121,7 @@ func Start(ctx context.Context, o Options) (_ *Mount, err error) {
 		}
 	}
 	if o.Scheduler.Mode() != prefetch.Off { // before the first request, so that no file is opened without it
-		if err := fs.readAhead.attach(o.MountPoint); err != nil {
+		if err := fs.readAhead.attach(o.MountPoint, o.ReadAhead); err != nil {
 			o.Log.Debug("the kernel's read-ahead stays as it is", "error", err)
 		}
 	}

@@ -23,33 +23,42 @@ const (
 // finds when its open returns, so each open can have its own. One that races with
 // another may get the other's, which costs only speed.
 type kernelReadAhead struct {
-	mu      sync.Mutex
-	setting *os.File // nil unless it may be changed, which takes root
-	current int
+	mu       sync.Mutex
+	setting  *os.File // nil unless it may be changed, which takes root
+	borrowed bool     // so it is not closed
+	current  int
 }
 
-// attach reads the mount table and leaves the mount point alone. At an automount,
+// attach uses the given setting, or with nil opens the mount's.
+func (k *kernelReadAhead) attach(mountPoint string, given *os.File) (err error) {
+	k.setting, k.borrowed = given, given != nil
+	if given == nil {
+		k.setting, err = openReadAhead(mountPoint)
+	}
+	k.set(wideReadAhead)
+	return err
+}
+
+// openReadAhead reads the mount table and leaves the mount point alone. At an automount,
 // autofs would hold up a server that has other mounts until this one is ready.
-func (k *kernelReadAhead) attach(mountPoint string) error {
+func openReadAhead(mountPoint string) (*os.File, error) {
 	parent, name := filepath.Split(filepath.Clean(mountPoint))
 	parent, err := filepath.Abs(parent)
 	if err == nil {
 		parent, err = filepath.EvalSymlinks(parent)
 	}
 	if err != nil {
-		return err
+		return nil, err
 	}
 	stacked, err := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) { return m.Mountpoint != filepath.Join(parent, name), false })
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if len(stacked) == 0 || stacked[len(stacked)-1].FSType != "fuse.emberfs" {
-		return fmt.Errorf("%q does not lead to the mount", mountPoint)
+		return nil, fmt.Errorf("%q does not lead to the mount", mountPoint)
 	}
 	top := stacked[len(stacked)-1]
-	k.setting, err = os.OpenFile(fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", top.Major, top.Minor), os.O_WRONLY, 0)
-	k.set(wideReadAhead)
-	return err
+	return os.OpenFile(fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", top.Major, top.Minor), os.O_WRONLY, 0)
 }
 
 func (k *kernelReadAhead) set(bytes int) {
@@ -66,8 +75,8 @@ func (k *kernelReadAhead) detach() {
 	k.set(wideReadAhead)
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if k.setting != nil {
+	if !k.borrowed {
 		k.setting.Close()
-		k.setting = nil
 	}
+	k.setting = nil
 }

@@ -34,6 +34,9 @@ const (
 	serverDied = syscall.Signal(60)
 	// watchdogTick is short, since the connection lasts until the watchdog has seen the server go.
 	watchdogTick = 5 * time.Millisecond
+	// A supervisor that cannot be seen starts another server only once this one is gone.
+	// So it gets dyingTime for that, which is ample for freeing a large RAM tier.
+	dyingTime = 30 * time.Second
 )
 
 // The child is this same binary, whichever program that is.
@@ -129,7 +132,14 @@ func runWatchdog(server, supervisor int, device, memory *os.File) {
 	if !isGone() {
 		<-died
 	}
-	for !isGone() && supervisor != 0 && isAlive(supervisor) {
+	diedAt := time.Now()
+	successorMayCome := func() bool {
+		if supervisor < 0 {
+			return time.Since(diedAt) < dyingTime
+		}
+		return supervisor != 0 && isAlive(supervisor)
+	}
+	for !isGone() && successorMayCome() {
 		time.Sleep(watchdogTick)
 	}
 	if isGone() {

@@ -58,7 +58,7 @@ func (s *Source) try(ctx context.Context, probe func(*guard.Call) error) (last, 
 		if c.Ctx.Err() == nil {
 			last = err
 		}
-		if cause := misconfiguration(err, c.Failures.Load()); cause != nil {
+		if cause := s.misconfiguration(err, c.Failures.Load()); cause != nil {
 			return cause
 		}
 		return err
@@ -89,6 +89,8 @@ func (s *Source) explain(err, last error, earlier string) (string, error) {
 	switch {
 	case refusal.wantsVirtualHost():
 		return "", contract.Failf(syscall.EINVAL, "the store wants the bucket in the host name (%s): use --addressing virtual", refusal.words())
+	case isDenied(err) && s.identity.Scope != "": // whose user does not see the log, and so would miss the warning below
+		return "", contract.Failf(syscall.EACCES, "the credentials may not list bucket %q (%s): allow them s3:ListBucket, or %s", bucket, refusal.words(), adviceFor(s.identity))
 	case isDenied(err):
 		// S3 gives the same reply whether or not objects can be read.
 		s.guard.Log.Warn("listing is denied, so files can only be opened by name; if none opens, check the credentials, s3:ListBucket and --requester-pays", "reply", refusal.words())
@@ -100,7 +102,7 @@ func (s *Source) explain(err, last error, earlier string) (string, error) {
 	case refusal.Code == "NoSuchBucket":
 		return "", contract.Failf(syscall.ENOENT, "there is no bucket %q at %s: check its name and --endpoint", bucket, s.client.route.Load().base.Host)
 	case refusal.badKeys(), refusal.status == http.StatusUnauthorized:
-		return "", contract.Failf(syscall.EACCES, "the store refuses the credentials (%s): check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or --profile, or use --anonymous for a public bucket", refusal.words())
+		return "", contract.Failf(syscall.EACCES, "the store refuses the credentials (%s): %s", refusal.words(), adviceFor(s.identity))
 	case refusal.status != 0 && errors.Is(err, syscall.EACCES):
 		return "", fmt.Errorf("bucket %q is closed to us (%w): check the credentials, --addressing and any proxy", bucket, err)
 	case refusal.status != 0:
@@ -142,9 +144,9 @@ func (s *Source) checkPaging(ctx context.Context) error {
 
 // misconfiguration picks out the failures that a running mount waits out, but
 // that are far more likely to be a mistake when they come first.
-func misconfiguration(err error, failures int32) error {
+func (s *Source) misconfiguration(err error, failures int32) error {
 	if e, ok := errors.AsType[*credentialsError](err); ok && !e.unreachable {
-		return origin.NoCredentials{Err: contract.Failf(syscall.EACCES, "%v; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, choose a --profile, or use --anonymous for a public bucket", e)}
+		return origin.NoCredentials{Err: contract.Failf(syscall.EACCES, "%v; %s", e, adviceFor(s.identity))}
 	}
 	if refusalIn(err).expired() && failures >= 3 {
 		return contract.Failf(syscall.EACCES, "the AWS credentials have expired: renew them, for example with aws sso login (%s)", refusalIn(err).words())

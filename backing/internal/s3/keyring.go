@@ -27,8 +27,8 @@ const (
 
 var errMachineRole = errors.New("they are gone from the profile; restore them, or mount again to use the machine's role")
 
-// A keyring supplies credentials from the SDK's chain. It keeps the last ones
-// until it has others, even past their time: only the store knows for sure.
+// A keyring supplies credentials from the SDK's chain, or from an Identity. It keeps
+// the last ones until it has others, even past their time: only the store knows for sure.
 type keyring struct {
 	options Options
 	current atomic.Pointer[keys] // nil until the first are found
@@ -154,8 +154,15 @@ func (k *keyring) retrieve(provider aws.CredentialsProvider, ownKeys bool) (foun
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	defer k.options.Clock.AfterFunc(max(k.options.Timeout, time.Minute), cancel).Stop()
-	if k.options.Environment != nil {
-		return retrieveByHelper(ctx, k.options, ownKeys)
+	switch o := k.options; {
+	case o.Identity.KeysFile != "":
+		found, err = readKeysFile(o)
+		return found, true, err
+	case o.Identity.Role != "":
+		found, err = assumeRole(ctx, o)
+		return found, true, err
+	case o.Environment != nil:
+		return retrieveByHelper(ctx, o, ownKeys)
 	}
 	if provider == nil {
 		cfg, err := loadAWSConfig(ctx, k.options)

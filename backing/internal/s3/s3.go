@@ -27,6 +27,7 @@ type Source struct {
 	id       string
 	prefix   string // empty, or ends in "/"
 	uid, gid uint32
+	identity origin.Identity
 
 	rootListable     atomic.Bool // as Check found it
 	weakETags        atomic.Bool // so If-Match can never hold
@@ -53,6 +54,7 @@ type Options struct {
 	Anonymous, RequesterPays              bool
 	Origin                                *origin.Bucket
 	Environment                           []string
+	Identity                              origin.Identity
 }
 
 // Open prepares the source at what follows "s3://". It sends no request to the store.
@@ -65,7 +67,7 @@ func Open(ctx context.Context, location string, o Options) (*Source, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Source{client: client, prefix: prefix, uid: uint32(os.Getuid()), gid: uint32(os.Getgid())}
+	s := &Source{client: client, prefix: prefix, uid: uint32(os.Getuid()), gid: uint32(os.Getgid()), identity: o.Identity}
 	s.etags.limit = int(o.Budget.ETags / 384)
 	directoryBucket := isDirectoryBucket(bucket)
 	s.unordered.Store(directoryBucket)

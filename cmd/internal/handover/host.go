@@ -1,7 +1,6 @@
 package handover
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -80,18 +79,16 @@ func Dial(name string) (link Link, pid int, err error) {
 }
 
 // Accept returns the next link from a listener on a socket of Listen's.
-func Accept(listener net.Listener) (link Link, err error) {
+func Accept(listener net.Listener) (Link, error) {
 	conn, err := listener.Accept()
 	if err != nil {
 		return Link{}, err
 	}
-	defer conn.Close()
-	link.File, err = conn.(*net.UnixConn).File()
+	link, err := LinkFrom(conn.(*net.UnixConn))
 	if err != nil {
 		return Link{}, err
 	}
-	_, err = link.peer()
-	if err = cmp.Or(err, unix.SetNonblock(int(link.Fd()), false)); err != nil {
+	if _, err := link.peer(); err != nil {
 		link.Close()
 		return Link{}, err
 	}

@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"os"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -53,6 +55,27 @@ func NewLink() (supervisor, server Link, err error) {
 		return supervisor, server, err
 	}
 	return Link{os.NewFile(uintptr(pair[0]), "link")}, Link{os.NewFile(uintptr(pair[1]), "link")}, nil
+}
+
+// LinkFrom takes over a connection of the network "unixpacket".
+func LinkFrom(conn *net.UnixConn) (Link, error) {
+	defer conn.Close()
+	file, err := conn.File()
+	if err != nil {
+		return Link{}, err
+	}
+	if err := unix.SetNonblock(int(file.Fd()), false); err != nil {
+		file.Close()
+		return Link{}, err
+	}
+	return Link{file}, nil
+}
+
+// SetSendTimeout makes Send fail if the other side has stopped reading for so long.
+func (l Link) SetSendTimeout(d time.Duration) error {
+	return l.use(func(fd int) error {
+		return unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_SNDTIMEO, new(unix.NsecToTimeval(int64(d))))
+	})
 }
 
 // use keeps the descriptor open during a call, which it repeats after a signal.

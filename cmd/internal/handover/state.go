@@ -42,6 +42,7 @@ const (
 	Log        Role = "log"        // the log file, for the supervisor
 	Hosting    Role = "hosting"    // the socket on which other mounts ask to share the cache
 	Stderr     Role = "stderr"     // of a guest's supervisor
+	ReadAhead  Role = "read-ahead" // the mount's setting in sysfs, for a server that may not open it
 )
 
 // A Setting is a flag's value as it was given.
@@ -88,13 +89,18 @@ type State struct {
 	StandIn   bool // a server that cannot finish dying still has the cache
 	StuckPID  int  // of that server, if known
 
-	SupervisorPID int
+	SupervisorPID int // negative for one in another PID namespace
 	// SupervisorSupportsMoves says that it knows the reports Moved and Stays. One of an earlier release clears this.
 	SupervisorSupportsMoves bool
 	Restarts, Crashes       int64
 
 	// Environment is that of a guest's supervisor. It is nil for a mount that is served in its own.
 	Environment []string
+
+	// These are set only by the CSI driver.
+	Identity origin.Identity
+	VolumeID string
+	Instance string // random; it tells the mount from an earlier one at the same mount point
 
 	files map[Role]*os.File
 }

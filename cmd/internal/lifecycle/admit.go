@@ -51,6 +51,9 @@ func (s *server) joinCache(ctx context.Context) error {
 func (s *server) checkRoomAmongMounts() error {
 	others, count := s.host.others(s)
 	if !s.state.HasBeenServed() && count >= s.host.cache.Budget().MaxMounts() {
+		if s.host.isNode {
+			return fmt.Errorf("the node has %d mounts, and its RAM budget allows no more; raise that, or spread the pods", count)
+		}
 		return fmt.Errorf("the cache in %s has %d mounts, and its --ram-size allows no more; raise that with 'emberfs restart', or give another --cache-dir", s.Service.CacheDir, count)
 	}
 	for _, other := range others {

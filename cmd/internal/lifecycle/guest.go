@@ -20,7 +20,7 @@ var errHosted = errors.New("another server has the cache directory")
 // movingRoles are the files that go with a mount from one process to the next.
 var movingRoles = []handover.Role{
 	handover.Device, handover.Memory, handover.Control, handover.Covered, handover.Snapshot,
-	handover.Program, handover.Fallback, handover.Client,
+	handover.Program, handover.Fallback, handover.Client, handover.ReadAhead,
 }
 
 // claimSocket reports whether this process has the cache directory's socket, or could get it.

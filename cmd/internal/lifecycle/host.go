@@ -21,7 +21,8 @@ import (
 // when the process is to end or restart: then all leave, and the last closes the cache.
 type host struct {
 	Program
-	ctx context.Context // ends when the process is asked to stop
+	ctx    context.Context // ends when the process is asked to stop
+	isNode bool            // it has no mount of its own, and keeps the cache open without any; see node.go
 
 	// These are set before the first guest can come.
 	cache    *service.Cache
@@ -186,7 +187,7 @@ func (h *host) remove(s *server) error {
 		return nil
 	}
 	delete(h.members, s)
-	isLast := len(h.members) == 0
+	isLast := len(h.members) == 0 && !h.isNode
 	if isLast || !s.isGuest && !s.mayStay() {
 		h.evacuateLocked(nil)
 	}

@@ -12,6 +12,8 @@
 // When a host ends, restarts or dies, its guests' supervisors each start a server.
 // One of those gets the directory, and the others' mounts move to that one.
 //
+// In Kubernetes the host has only guests, and the CSI driver supervises them (node.go).
+//
 // Each mount's server and supervisor follow one state machine, whose table is in
 // machine.go. server.go and supervisor.go hold its actions, and decide nothing
 // about what comes next.

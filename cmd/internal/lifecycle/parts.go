@@ -29,7 +29,7 @@ func (s *server) openLog(ctx context.Context) (err error) {
 	}
 	log, flush := logging.New(out, s.LogLevel, s.LogJSON)
 	s.onRelease(flush)
-	if s.log != nil {
+	if s.log != nil || s.isGuest && s.host.isNode {
 		log = log.With("mount", s.layout.MountPoint()) // mounts may share a file
 	}
 	if !s.isGuest {
@@ -59,7 +59,7 @@ func (s *server) openSource(ctx context.Context) (err error) {
 	}
 	o := &s.Backing
 	o.Budget, o.CoveredRoot, o.Origin = budget.New(s.Service.RAMSize, 0), s.state.File(handover.Covered), s.state.Origin
-	o.Environment = s.state.Environment
+	o.Environment, o.Identity = s.state.Environment, s.state.Identity
 	if s.isGuest {
 		o.Budget = s.host.cache.Budget()
 	}

@@ -166,10 +166,12 @@ func (s *server) serve() event {
 	}
 	s.announce(resumed)
 	s.host.noteServing(s)
-	var err error
-	s.control, err = control.Serve(s.state.File(handover.Control), controlled{s.running, s}, s.askToStop)
-	if err != nil {
-		return s.fail(err)
+	if socket := s.state.File(handover.Control); socket != nil {
+		var err error
+		s.control, err = control.Serve(socket, controlled{s.running, s}, s.askToStop)
+		if err != nil {
+			return s.fail(err)
+		}
 	}
 	probing, cancel := context.WithCancel(s.ctx)
 	defer cancel()
@@ -195,7 +197,7 @@ func (s *server) announce(resumed bool) {
 		detach()
 	}
 	link, caughtUp := supervisorOf(s.state), s.running.CaughtUp()
-	kept := s.state.With(handover.Device, handover.Memory, handover.Control, handover.Covered, handover.Snapshot, handover.Program)
+	kept := s.state.With(handover.Device, handover.Memory, handover.Control, handover.Covered, handover.Snapshot, handover.Program, handover.ReadAhead)
 	kept.Earlier, kept.Failure, kept.Bystander = nil, "", false
 	kept.Set(handover.Log, s.log)
 	_ = link.Send(handover.Report{Event: handover.Ready, Text: s.readyLine(), State: kept, LogJSON: s.LogJSON})

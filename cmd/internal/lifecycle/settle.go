@@ -20,7 +20,7 @@ func (s *server) completeState() error {
 	state.Set(handover.Memory, memory)
 	state.Anchor, state.CacheID = s.running.Anchor(), s.running.ID()
 	s.noteSource()
-	if state.File(handover.Control) == nil {
+	if state.File(handover.Control) == nil && !s.host.isNode { // whose network namespace no command can reach
 		if err := openControl(state); err != nil {
 			return err
 		}

@@ -122,6 +122,7 @@ func (s *server) prepare(ctx context.Context) (err error) {
 	o.Device, o.Memory = state.File(handover.Device), state.File(handover.Memory)
 	o.Supervisor, o.Restarts, o.Crashes, o.Anchor = state.SupervisorPID, state.Restarts, state.Crashes, state.Anchor
 	o.OwnDevice, s.Guest = !state.Borrowed, s.isGuest
+	o.ReadAhead, o.Scope = state.File(handover.ReadAhead), state.Identity.Scope
 	o.ID, o.Version, o.Timeout = state.CacheID, s.Version, s.Backing.Timeout
 	s.layout, err = s.SettlePaths(ctx, state)
 	if err == nil && o.Device == nil && !state.HasBeenServed() {

@@ -5,6 +5,7 @@ package metrics
 import (
 	"net"
 	"net/http"
+	"path/filepath"
 	"strings"
 	"time"
 
@@ -20,13 +21,31 @@ const namespace = "emberfs"
 
 // Serve answers GET /metrics on listener until stop is called.
 func Serve(listener net.Listener, snapshot func() stats.Snapshot) (stop func()) {
+	return ServeWith(listener, http.NewServeMux(), collector(snapshot))
+}
+
+// ServeWith is Serve for any collectors, beside the routes that mux has.
+func ServeWith(listener net.Listener, mux *http.ServeMux, all ...prometheus.Collector) (stop func()) {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector(snapshot), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{Namespace: namespace}))
-	mux := http.NewServeMux()
+	registry.MustRegister(append(all, collectors.NewProcessCollector(collectors.ProcessCollectorOpts{Namespace: namespace}))...)
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{DisableCompression: true}))
 	server := &http.Server{Handler: mux, ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 5 * time.Minute}
 	go func() { _ = server.Serve(listener) }() // it retries by itself, and ends at Close
 	return func() { server.Close() }
+}
+
+// Mounts collects the figures of several mounts, each with the last name of its mount point as the label "mount".
+type Mounts func() []stats.Snapshot
+
+// Describe sends nothing, since mounts come and go.
+func (Mounts) Describe(chan<- *prometheus.Desc) {}
+
+// Collect implements prometheus.Collector.
+func (m Mounts) Collect(out chan<- prometheus.Metric) {
+	for _, s := range m() {
+		one := collector(func() stats.Snapshot { return s })
+		prometheus.WrapCollectorWith(prometheus.Labels{"mount": valid(filepath.Base(s.MountPoint))}, one).Collect(out)
+	}
 }
 
 // A collector takes one snapshot for each scrape.

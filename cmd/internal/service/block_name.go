@@ -9,7 +9,7 @@ import "github.com/emberfs/emberfs/internal/digest"
 // stays with the source's ID until it does join. An entry on flash, whose one
 // byte is its format, tells the two kinds of cache apart.
 func (s *Service) blockName(usedBefore bool) string {
-	id, name := s.opts.Source.Traits().ID, s.opts.SharedName
+	id, name := s.opts.sourceID(), s.opts.SharedName
 	if name == "" {
 		return id
 	}

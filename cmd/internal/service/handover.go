@@ -22,16 +22,8 @@ func Rehearse(ctx context.Context, o Options, askSource bool) error {
 	if err := fusefs.CheckMemory(o.Memory); err != nil {
 		return err
 	}
-	if err := o.checkBlockSize(); err != nil {
+	if err := CheckSizes(o); err != nil || !askSource {
 		return err
-	}
-	if o.FlashSize > 0 {
-		if err := o.flashOptions().Validate(); err != nil {
-			return err
-		}
-	}
-	if !askSource {
-		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, trialWait)
 	defer cancel()
@@ -39,6 +31,14 @@ func Rehearse(ctx context.Context, o Options, askSource bool) error {
 		return err
 	}
 	return nil
+}
+
+// CheckSizes returns what is wrong with the sizes of the cache, without touching it.
+func CheckSizes(o Options) error {
+	if err := o.checkBlockSize(); err != nil || o.FlashSize == 0 {
+		return err
+	}
+	return o.flashOptions().Validate()
 }
 
 // CheckShared returns what would keep Start from opening the shared tier, such as a certificate that is away.

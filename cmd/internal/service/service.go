@@ -50,11 +50,13 @@ type Options struct {
 
 	SharedCache, SharedPassword string
 	SharedName                  string // stands for the source in block keys
+	Scope                       string // as in origin.Identity
 
 	Device, Memory    *os.File // as in fusefs.Options
 	OwnDevice         bool
-	Anchor, ID        string // of the service before
-	Supervisor        int    // its process ID; 0 for none
+	ReadAhead         *os.File // likewise
+	Supervisor        int      // likewise
+	Anchor, ID        string   // of the service before
 	Restarts, Crashes int64
 
 	Version    string        // of the binary, for stats
@@ -88,7 +90,7 @@ func (o *Options) mountOptions() fusefs.Options {
 	return fusefs.Options{
 		MountPoint: o.MountPoint, Name: o.SourceName, Source: o.Source,
 		AllowOther: o.AllowOther, UID: o.UID, GID: o.GID, FileMode: o.FileMode, DirMode: o.DirMode,
-		Device: o.Device, Memory: o.Memory, OwnDevice: o.OwnDevice, Supervisor: o.Supervisor,
+		Device: o.Device, Memory: o.Memory, OwnDevice: o.OwnDevice, ReadAhead: o.ReadAhead, Supervisor: o.Supervisor,
 		MountOptions: o.MountOptions, Log: o.Log,
 	}
 }

@@ -30,7 +30,7 @@ func (s *Service) Stats() stats.Snapshot {
 		Prefetch: s.prefetcher.Stats(),
 		Process: stats.Process{
 			PID: os.Getpid(), Version: s.opts.Version, Goroutines: runtime.NumGoroutine(), Inodes: s.mount.Inodes(),
-			SupervisorPID: s.opts.Supervisor, Restarts: s.opts.Restarts, Crashes: s.opts.Crashes,
+			SupervisorPID: max(s.opts.Supervisor, 0), Restarts: s.opts.Restarts, Crashes: s.opts.Crashes,
 		},
 	}
 	s.cache.Stats(&snapshot)
@@ -38,6 +38,18 @@ func (s *Service) Stats() stats.Snapshot {
 	snapshot.Reads.WaitedBytes = s.prefetcher.WaitedBytes()
 	s.waits.divide(&snapshot, h, s.scheduler.Delayed())
 	return snapshot
+}
+
+// Stats returns the figures of each mount on the cache.
+func (c *Cache) Stats() (all []stats.Snapshot) {
+	for _, s := range c.running() {
+		select {
+		case <-s.mounted:
+			all = append(all, s.Stats())
+		default: // it is still starting, and may never get there
+		}
+	}
+	return all
 }
 
 // PublicStats is Stats for anyone who can read the mount. It does not say where the caches are.

@@ -19,12 +19,20 @@ func sourceOf(id string) string {
 	return source
 }
 
+// sourceID stands for the source in the keys of all that is cached.
+func (o *Options) sourceID() string {
+	if o.Scope == "" {
+		return o.Source.Traits().ID
+	}
+	return "scope " + o.Scope + ": " + o.Source.Traits().ID // no source's own ID begins like this
+}
+
 // namesID stands for the tree that a mount shows. Each snapshot is a tree of its own, on the source's blocks.
 func (o *Options) namesID() string {
 	if o.SnapshotID == "" {
-		return o.Source.Traits().ID
+		return o.sourceID()
 	}
-	return o.Source.Traits().ID + twinMark + "snapshot " + o.SnapshotID
+	return o.sourceID() + twinMark + "snapshot " + o.SnapshotID
 }
 
 // reserveID returns what stands for a mount in the keys of its listings, and in the

@@ -54,7 +54,7 @@ func IsOff(text string) bool { return strings.EqualFold(strings.TrimSpace(text),
 func AnchorPaths(values map[string]handover.Setting) (err error) {
 	for _, name := range []string{"cache-dir", "log-file", "snapshot", "trace", "record", "replay"} {
 		v := values[name]
-		if strings.TrimSpace(v.Text) == "" || slices.Contains([]string{"trace", "record", "replay"}, name) && IsOff(v.Text) {
+		if strings.TrimSpace(v.Text) == "" || IsURL(v.Text) || slices.Contains([]string{"trace", "record", "replay"}, name) && IsOff(v.Text) {
 			continue
 		}
 		if v.Text, err = ExpandHome(v.Text); err == nil && !filepath.IsAbs(v.Text) {

@@ -135,6 +135,9 @@ func (l Layout) checkOutput(what, path, flag string) error {
 }
 
 func (l Layout) checkCacheDir(dir string) error {
+	if l.mountPoint == "" { // the cache is opened before any mount
+		return nil
+	}
 	switch err := l.checkOutput("cache directory", dir, "--cache-dir"); {
 	case err != nil:
 		return err

@@ -32,6 +32,13 @@ func (c *Config) OpenRecord(ctx context.Context, l Layout, resume bool) (*Output
 
 // OpenReplay opens the file of --replay, which the caller closes.
 func (c *Config) OpenReplay(ctx context.Context, l Layout) (*os.File, *recording.Reader, error) {
+	if IsURL(c.ReplayFile) {
+		file, err := c.download(ctx, "recording", c.ReplayFile)
+		if err != nil {
+			return nil, nil, err
+		}
+		return readRecording(file, c.ReplayFile)
+	}
 	path, err := c.Resolve(ctx, c.ReplayFile)
 	switch {
 	case err != nil:
@@ -50,11 +57,18 @@ func (c *Config) OpenReplay(ctx context.Context, l Layout) (*os.File, *recording
 		if err != nil {
 			return o, fmt.Errorf("cannot open the recording %s: %w", c.ReplayFile, Cause(err))
 		}
-		o.reader, err = recording.NewReader(o.file, c.ReplayFile)
-		if err != nil {
-			o.file.Close()
-		}
+		o.file, o.reader, err = readRecording(o.file, c.ReplayFile)
 		return o, err
 	})
 	return o.file, o.reader, err
+}
+
+// readRecording closes the file if it fails.
+func readRecording(file *os.File, name string) (*os.File, *recording.Reader, error) {
+	reader, err := recording.NewReader(file, name)
+	if err != nil {
+		file.Close()
+		return nil, nil, err
+	}
+	return file, reader, nil
 }

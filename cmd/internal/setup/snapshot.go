@@ -21,7 +21,12 @@ func OpenSnapshot(path string) (*os.File, *snapshot.Reader, error) {
 	if err != nil {
 		return nil, nil, fmt.Errorf("cannot open the snapshot %s: %w", path, Cause(err))
 	}
-	reader, err := snapshot.Open(file, path)
+	return verifySnapshot(file, path)
+}
+
+// verifySnapshot closes the file if it fails.
+func verifySnapshot(file *os.File, name string) (*os.File, *snapshot.Reader, error) {
+	reader, err := snapshot.Open(file, name)
 	if err == nil {
 		err = reader.Verify()
 	}
@@ -35,6 +40,13 @@ func OpenSnapshot(path string) (*os.File, *snapshot.Reader, error) {
 // ReadSnapshot returns the snapshot of --snapshot. held is its file if an earlier process has
 // opened and checked that, and so stays the one that is mounted whatever becomes of its path.
 func (c *Config) ReadSnapshot(ctx context.Context, held *os.File) (*os.File, *snapshot.Reader, error) {
+	if held == nil && IsURL(c.SnapshotFile) {
+		file, err := c.download(ctx, "snapshot", c.SnapshotFile)
+		if err != nil {
+			return nil, nil, err
+		}
+		return verifySnapshot(file, c.SnapshotFile)
+	}
 	type opened struct {
 		file   *os.File
 		reader *snapshot.Reader

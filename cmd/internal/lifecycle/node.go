@@ -1,0 +1,108 @@
+package lifecycle
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"os"
+
+	"github.com/emberfs/emberfs/cmd/internal/handover"
+	"github.com/emberfs/emberfs/cmd/internal/service"
+	"github.com/emberfs/emberfs/cmd/internal/setup"
+	"github.com/emberfs/emberfs/internal/stats"
+)
+
+// A Node is a host without a mount of its own: the server of a Kubernetes node.
+// Another process makes its mounts, removes them, and passes them on to the next Node.
+type Node struct {
+	host   *host
+	config *setup.Config
+}
+
+// ErrLeft means that a mount has been left to the next Node.
+var ErrLeft = errors.New("the server is being replaced")
+
+// NewNode checks the settings of the cache and the log. It does not touch the cache, which another Node may still have.
+func (p Program) NewNode(ctx context.Context, settings map[string]handover.Setting, log *slog.Logger) (*Node, error) {
+	config, err := p.Configure(&handover.State{Setup: handover.Setup{Settings: settings}})
+	if err != nil {
+		return nil, err
+	}
+	config.Service.Log = log
+	if err := config.SettleRAM(); err != nil {
+		return nil, err
+	}
+	if err := config.SettleCache(ctx, setup.Layout{}); err != nil {
+		log.Error("the node goes on without the flash tier", "error", err)
+		config.Service.FlashSize = 0
+	}
+	if config.Warning != "" {
+		log.Warn(config.Warning)
+	}
+	h := newHost(ctx, p)
+	h.isNode, h.settings = true, settings
+	return &Node{h, config}, service.CheckSizes(config.Service)
+}
+
+// Open opens the cache. A broken disk is no reason to fail, since programs may be waiting.
+func (n *Node) Open() (err error) {
+	o := n.config.Service
+	n.host.cache, err = service.OpenCache(o)
+	if err != nil && o.FlashSize > 0 {
+		o.Log.Error("the node goes on without the flash tier", "error", err)
+		o.FlashSize = 0
+		n.host.cache, err = service.OpenCache(o)
+	}
+	return err
+}
+
+// Serve starts a mount or takes it over, and returns once it has ended, or with ErrLeft.
+// The state stays the caller's. Ready is given the one to start the next server from, and must close it.
+func (n *Node) Serve(state *handover.State, ready func(*handover.State)) error {
+	guest := state.With(movingRoles...)
+	guest.Set(handover.Stderr, os.Stderr)
+	guest.SupervisorPID, guest.SupervisorSupportsMoves = -1, true
+	for _, name := range []string{"log-level", "log-format"} {
+		copySetting(guest.Settings, n.host.settings, name)
+	}
+	for _, name := range service.CacheFlags() { // those of an earlier Node no longer hold
+		delete(guest.Settings, name)
+	}
+
+	// This goroutine is the guest's supervisor, as far as the host can tell.
+	link, hostsEnd, err := handover.NewLink()
+	if err != nil {
+		return err
+	}
+	defer link.Close()
+	go n.host.serveGuest(hostsEnd)
+	if err := link.Send(handover.Report{Event: handover.Join, State: guest}); err != nil {
+		return err
+	}
+	for {
+		r, err := link.Receive()
+		switch {
+		case err != nil: // a host that is leaving hangs up
+			return ErrLeft
+		case r.Event == handover.Ready:
+			ready(r.State)
+		case r.Event == handover.Moved:
+			r.State.Close()
+			return ErrLeft
+		case r.Event == handover.Ended && r.Text != "":
+			return errors.New(r.Text)
+		case r.Event == handover.Ended:
+			return nil
+		}
+	}
+}
+
+// Stats returns the figures of each mount.
+func (n *Node) Stats() []stats.Snapshot { return n.host.cache.Stats() }
+
+// Leave suspends all the mounts and saves the cache. The next Node may take them over once this process has ended or called exec.
+func (n *Node) Leave() error {
+	n.host.evacuate(nil)
+	n.host.guests.Wait()
+	return n.host.cache.Release()
+}
