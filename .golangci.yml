@@ -2,6 +2,7 @@ version: "2"
 
 run:
   timeout: 8m
+  build-tags: [cluster]
   allow-parallel-runners: true
 
 linters:

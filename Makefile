@@ -12,10 +12,22 @@ ARCHES := amd64 arm64
 BUILD  := go build -trimpath -tags urfave_cli_no_docs \
 	-ldflags '-s -w -X github.com/emberfs/emberfs/cmd.version=$(VERSION)'
 
-.PHONY: build test test-guest lint fetch-linter bench dist clean
+IMAGE     ?= emberfs:$(VERSION)
+ARCH      ?= $(shell go env GOARCH)
+CA_BUNDLE ?= /etc/ssl/certs/ca-certificates.crt
+
+.PHONY: build image test test-guest test-cluster lint fetch-linter bench dist clean
 
 build:
 	CGO_ENABLED=0 $(BUILD) -o emberfs .
+
+# Only the binary and the CA certificates.
+image:
+	rm -rf dist/image
+	install -D -m 644 $(CA_BUNDLE) dist/image/etc/ssl/certs/ca-certificates.crt
+	CGO_ENABLED=0 GOOS=linux GOARCH=$(ARCH) $(BUILD) -o dist/image/emberfs .
+	packaging/build-image dist/emberfs_$(VERSION)_image_$(ARCH).tar $(IMAGE) $(ARCH) dist/image /emberfs
+	rm -r dist/image
 
 # The race detector needs cgo; emberfs itself does not.
 test:
@@ -26,8 +38,11 @@ test-guest: ARCHES := amd64
 test-guest: dist
 	tests/guest/run dist/emberfs_$(VERSION)_linux_amd64.deb $(SCENARIOS)
 
+test-cluster: image
+	go test -tags cluster -count 1 -timeout 40m -v ./tests/cluster -image $(CURDIR)/dist/emberfs_$(VERSION)_image_$(ARCH).tar
+
 lint:
-	go vet ./...
+	go vet -tags cluster ./...
 	go run $(GOLANGCI_LINT) run ./...
 
 fetch-linter:
@@ -48,8 +63,12 @@ dist:
 		tar -C dist -czf dist/$$name.tar.gz --owner=0 --group=0 --sort=name --transform "s,^stage,$$name," stage; \
 		ARCH=$$arch VERSION=$(VERSION) go run $(NFPM) package --config packaging/nfpm.yaml --packager deb --target dist/$$name.deb; \
 		rm -r dist/stage; \
+		$(MAKE) image ARCH=$$arch; \
 	done
-	rm -r dist/completions
+	cp -R packaging/helm/emberfs dist/emberfs
+	sed -i 's/: 0.0.0$$/: $(VERSION)/' dist/emberfs/Chart.yaml
+	tar -C dist -czf dist/emberfs_$(VERSION)_chart.tgz --owner=0 --group=0 --sort=name emberfs
+	rm -r dist/completions dist/emberfs
 	cd dist && sha256sum emberfs_* > SHA256SUMS
 
 clean:

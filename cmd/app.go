@@ -83,7 +83,7 @@ func newApp(stdout, stderr io.Writer) *cli.App {
 		Version:     versionText(),
 		Commands: []*cli.Command{
 			mountCommand(), unmountCommand(), restartCommand(), statsCommand(), warmCommand(), pinCommand(), unpinCommand(),
-			refreshCommand(), evictCommand(), cachedCommand(), snapshotCommand(), simulateCommand(), completionCommand(),
+			refreshCommand(), evictCommand(), cachedCommand(), snapshotCommand(), simulateCommand(), csiCommand(), completionCommand(),
 		},
 		Writer:                stdout,
 		ErrWriter:             stderr,

@@ -9,6 +9,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 	"github.com/xrash/smetrics"
+
+	"github.com/emberfs/emberfs/cmd/internal/units"
 )
 
 // arrange rewrites a command line into the one form that the parser takes:
@@ -85,7 +87,7 @@ func flagsFirst(command *cli.Command, args []string) ([]string, error) {
 			}
 			return nil, fmt.Errorf("unknown flag %s; see 'emberfs %s --help'", typed, command.Name)
 		case !flag.TakesValue():
-			on, err := parseSwitch(value)
+			on, err := units.ParseSwitch(value)
 			if hasValue && err != nil {
 				return nil, fmt.Errorf("%s: %w", typed, err)
 			}

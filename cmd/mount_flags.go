@@ -120,13 +120,13 @@ func readMountConfig(s *settings, source, mountPoint string) (*setup.Config, err
 				RAMPolicy:   get(s, "ram-policy", checkedName(policy.CheckRAMPolicy)),
 				FlashPolicy: get(s, "flash-policy", checkedName(policy.CheckFlashPolicy)),
 				Compression: get(s, "compression", checkedName(checkCodec)),
-				Admission:   get(s, "flash-admission", parseSwitch),
+				Admission:   get(s, "flash-admission", units.ParseSwitch),
 			},
 			MetadataTTL:    get(s, "metadata-ttl", parseTTL),
 			NegativeTTL:    get(s, "negative-ttl", parseOptionalTTL),
 			Prefetch:       get(s, "prefetch", prefetch.ParseMode),
 			MaxBandwidth:   get(s, "max-bandwidth", parseBandwidth),
-			AllowOther:     get(s, "allow-other", parseSwitch),
+			AllowOther:     get(s, "allow-other", units.ParseSwitch),
 			UID:            get(s, "uid", parseUser),
 			GID:            get(s, "gid", parseGroup),
 			FileMode:       get(s, "file-mode", parseMode),
@@ -138,8 +138,8 @@ func readMountConfig(s *settings, source, mountPoint string) (*setup.Config, err
 		},
 		RAMSize:        get(s, "ram-size", parseTierSize),
 		FlashSize:      get(s, "flash-size", parseTierSize),
-		Daemon:         get(s, "daemon", parseSwitch),
-		Supervise:      get(s, "supervise", parseSwitch),
+		Daemon:         get(s, "daemon", units.ParseSwitch),
+		Supervise:      get(s, "supervise", units.ParseSwitch),
 		MetricsAddress: get(s, "metrics-address", unlessOff(parseAddress)),
 		TraceFile:      get(s, "trace", unlessOff(setup.ExpandHome)),
 		SnapshotFile:   get(s, "snapshot", setup.ExpandHome),
@@ -167,13 +167,13 @@ func readMountConfig(s *settings, source, mountPoint string) (*setup.Config, err
 func readSourceOptions(s *settings) backing.Options {
 	return backing.Options{
 		Timeout:       get(s, "timeout", parseTimeout),
-		NoHedging:     !get(s, oldHedgeFlag, parseSwitch),
+		NoHedging:     !get(s, oldHedgeFlag, units.ParseSwitch),
 		Endpoint:      get(s, "endpoint", trimmed),
 		Addressing:    get(s, "addressing", oneOf("path", "virtual")),
 		Region:        strings.ToLower(get(s, "region", trimmed)),
 		Profile:       get(s, "profile", trimmed),
-		Anonymous:     get(s, "anonymous", parseSwitch),
-		RequesterPays: get(s, "requester-pays", parseSwitch),
+		Anonymous:     get(s, "anonymous", units.ParseSwitch),
+		RequesterPays: get(s, "requester-pays", units.ParseSwitch),
 	}
 }
 

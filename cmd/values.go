@@ -35,16 +35,6 @@ func oneOf(names ...string) func(string) (string, error) {
 	})
 }
 
-func parseSwitch(text string) (bool, error) {
-	switch strings.ToLower(strings.TrimSpace(text)) {
-	case "on", "true", "yes", "1":
-		return true, nil
-	case "off", "false", "no", "0":
-		return false, nil
-	}
-	return false, fmt.Errorf("%q is neither on nor off; write one of the two", text)
-}
-
 func parseLogLevel(text string) (slog.Level, error) {
 	var level slog.Level
 	name := strings.Replace(strings.ToLower(strings.TrimSpace(text)), "warning", "warn", 1)

@@ -1,4 +1,4 @@
-// Package units reads and writes sizes as people do.
+// Package units reads and writes sizes and switches as people do.
 package units
 
 import (
@@ -88,4 +88,15 @@ func FormatBytes(size int64) string {
 // tidy lowers the case and leaves single plain spaces between words only.
 func tidy(text string) string {
 	return strings.ToLower(strings.Join(strings.Fields(text), " "))
+}
+
+// ParseSwitch reads on, off and the other words for them.
+func ParseSwitch(text string) (bool, error) {
+	switch strings.ToLower(strings.TrimSpace(text)) {
+	case "on", "true", "yes", "1":
+		return true, nil
+	case "off", "false", "no", "0":
+		return false, nil
+	}
+	return false, fmt.Errorf("%q is neither on nor off; write one of the two", text)
 }

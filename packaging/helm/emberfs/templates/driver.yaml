@@ -1,0 +1,30 @@
+apiVersion: storage.k8s.io/v1
+kind: CSIDriver
+metadata:
+  name: emberfs
+  labels:
+    {{- include "emberfs.labels" . | nindent 4 }}
+spec:
+  attachRequired: false
+  fsGroupPolicy: None
+  # This is also how the plugin tells an inline volume, which it refuses unless they are allowed.
+  podInfoOnMount: true
+  volumeLifecycleModes: [Persistent, Ephemeral]
+  # The kubelet then keeps sending a running pod's latest secret and token.
+  requiresRepublish: true
+  {{- with .Values.webIdentity.audience }}
+  tokenRequests:
+    - audience: {{ quote . }}
+  {{- end }}
+{{- if not .Values.priorityClassName }}
+---
+# system-node-critical would evict pods to make room for an upgrade's second server.
+apiVersion: scheduling.k8s.io/v1
+kind: PriorityClass
+metadata:
+  name: {{ .Release.Name }}
+  labels:
+    {{- include "emberfs.labels" . | nindent 4 }}
+value: 1000000000
+preemptionPolicy: Never
+{{- end }}
