@@ -9,9 +9,11 @@ import (
 	"reflect"
 	"strings"
 	"testing"
+
+	"github.com/emberfs/emberfs/internal/origin"
 )
 
-var writeGolden = flag.String("write-golden", "", "write the sample to this file, for a new format")
+var writeGolden = flag.String("write-golden", "", "write the sample of the test that is run to this file, for a new format")
 
 func sample() *State {
 	return &State{
@@ -23,16 +25,28 @@ func sample() *State {
 }
 
 func TestFormat1(t *testing.T) {
-	want := envelope{
+	expectGolden(t, "format-1", envelope{
 		Report{Event: Ready, Text: "line", State: sample(), LogJSON: true},
 		[]Role{Device, Memory, Control, Covered, Program, Fallback, Client, Parent, Supervisor, Log}, []int{3},
+	})
+}
+
+func TestFormat1OfAVolume(t *testing.T) {
+	state := &State{
+		Source: "s3://bucket", Prepared: true, SupervisorPID: -1, VolumeID: "data", Instance: "RANDOM", CacheID: "id", SnapshotID: "snapshot",
+		Origin:   &origin.Bucket{Endpoint: "https://store", Region: "here", OwnKeys: true},
+		Identity: origin.Identity{Scope: "node", KeysFile: "/keys", Role: "arn", TokenFile: "/token", STSEndpoint: "https://sts"},
 	}
+	expectGolden(t, "format-1-volume", envelope{Report{Event: Join, State: state}, []Role{Device, Memory, Snapshot, ReadAhead}, nil})
+}
+
+func expectGolden(t *testing.T, name string, want envelope) {
 	if *writeGolden != "" {
 		if err := os.WriteFile(*writeGolden, want.encode(), 0o644); err != nil {
 			t.Fatal(err)
 		}
 	}
-	stored, err := os.ReadFile("testdata/format-1")
+	stored, err := os.ReadFile("testdata/" + name)
 	if err != nil {
 		t.Fatal(err)
 	}

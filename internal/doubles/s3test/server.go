@@ -54,10 +54,13 @@ func (c Counts) Sub(earlier Counts) Counts {
 func Start() *Server {
 	s := &Server{store: newStore()}
 	s.s3 = gofakes3.New(s.store, gofakes3.WithoutVersioning()).Server()
-	s.http = httptest.NewServer(http.HandlerFunc(s.serve))
+	s.http = httptest.NewServer(s.Handler())
 	s.URL = s.http.URL
 	return s
 }
+
+// Handler is for serving the same bucket at another address too.
+func (s *Server) Handler() http.Handler { return http.HandlerFunc(s.serve) }
 
 // Close breaks every connection, stalled ones too, and stops the server.
 func (s *Server) Close() {
