@@ -12,7 +12,7 @@ ARCHES := amd64 arm64
 BUILD  := go build -trimpath -tags urfave_cli_no_docs \
 	-ldflags '-s -w -X github.com/emberfs/emberfs/cmd.version=$(VERSION)'
 
-IMAGE     ?= emberfs:$(VERSION)
+IMAGE     ?= localhost/emberfs:$(VERSION)
 ARCH      ?= $(shell go env GOARCH)
 CA_BUNDLE ?= /etc/ssl/certs/ca-certificates.crt
 
@@ -39,7 +39,7 @@ test-guest: dist
 	tests/guest/run dist/emberfs_$(VERSION)_linux_amd64.deb $(SCENARIOS)
 
 test-cluster: image
-	go test -tags cluster -count 1 -timeout 40m -v ./tests/cluster -image $(CURDIR)/dist/emberfs_$(VERSION)_image_$(ARCH).tar
+	go test -tags cluster -count 1 -timeout 40m -v ./tests/cluster $(if $(CNI),-cni $(CNI)) -image $(CURDIR)/dist/emberfs_$(VERSION)_image_$(ARCH).tar
 
 lint:
 	go vet -tags cluster ./...

@@ -1,5 +1,5 @@
 image:
-  repository: emberfs # where you have pushed what "make image" builds
+  repository: localhost/emberfs # where you have pushed what "make image" builds
   tag: "" # the chart's appVersion
   pullPolicy: IfNotPresent
 imagePullSecrets: []
