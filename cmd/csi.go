@@ -33,8 +33,8 @@ func csiCommand() *cli.Command {
 		Usage:     "run a part of the Kubernetes driver",
 		ArgsUsage: "plugin|server|prepare",
 		Description: `The Helm chart runs these on each node. The plugin answers the kubelet and
-mounts, and needs privileges. The server has the cache and serves all the mounts,
-and needs none. prepare gives the cache directory to the server's user.
+mounts, and needs privileges. The server has the cache and serves all the
+mounts, and needs none. prepare gives the cache directory to the server's user.
 
 Examples:
   emberfs csi plugin --node-name node-1

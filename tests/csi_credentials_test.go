@@ -1,10 +1,13 @@
 package tests
 
 import (
+	"os"
 	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/emberfs/emberfs/internal/doubles/s3test"
 )
@@ -42,7 +45,8 @@ func TestCSIPodNeverReadsWhatOtherCredentialsHaveCached(t *testing.T) {
 
 func TestCSIRotatedKeysAreTakenUpUnderARunningPod(t *testing.T) {
 	r, before, after := newRig(t), files{"before": noise("before", mib)}, files{"after": noise("after", mib)}
-	r.bucket(before, after)
+	later := files{"later": noise("later", kib)}
+	r.bucket(before, after, later)
 	n := r.newNode()
 	v := n.volume("data").with("prefetch", "off", "hedge", "off", "metadata-ttl", "0s")
 	pod := n.publish("one", v)
@@ -57,8 +61,11 @@ func TestCSIRotatedKeysAreTakenUpUnderARunningPod(t *testing.T) {
 	n.accounts.Allow("first-key", s3test.IsList)
 	pod.expect(after)
 
-	n.publish("one", v.withKey("")) // a secret that has been emptied
-	pod.expect(after)
+	// A secret that has been emptied changes nothing, even for the next server.
+	n.publish("one", v.withKey(""))
+	n.server.kill()
+	n.server = n.startServer()
+	pod.expect(later)
 
 	// What the new key has fetched is closed to the old one.
 	n.publish("two", n.volume("other")).expectDenied("after", after["after"])
@@ -75,6 +82,29 @@ func TestCSIVolumesWithTheSameKeysPartWhenOneGetsOthers(t *testing.T) {
 	n.publish("one", promoted.withKey("first-key"))
 	r.eventually("the new keys are in use", func() bool { return promotedPod.compare("private", tree["private"]) == nil })
 	otherPod.expectDenied("private", tree["private"])
+
+	// When the secret is changed back, a new pod has never had the stronger keys.
+	n.publish("one", promoted)
+	n.publish("three", promoted).expectDenied("private", tree["private"])
+}
+
+func TestCSIKeysAreKeptApartWhileTheServerHasYetToRestart(t *testing.T) {
+	r, tree := newRig(t), files{"private": noise("private", kib)}
+	r.bucket(tree)
+	n := r.newNode()
+	n.accounts.Allow("lister", s3test.IsList)
+	n.accounts.Allow("next-lister", s3test.IsList)
+	weak, promoted := n.volume("weak").withKey("lister"), n.volume("promoted").withKey("lister")
+	weakPod, promotedPod := n.publish("one", weak), n.publish("two", promoted)
+
+	lock, err := os.Open(r.path("run/leave.lock")) // without which the server does not restart
+	r.must(err)
+	defer lock.Close()
+	r.must(unix.Flock(int(lock.Fd()), unix.LOCK_EX))
+	n.publish("one", weak.withKey("next-lister"))
+	n.publish("two", promoted.withKey("first-key"))
+	_ = promotedPod.compare("private", tree["private"]) // which may succeed only in another scope
+	weakPod.expectDenied("private", tree["private"])
 }
 
 func TestCSIRoleIsAssumedWithThePodsLatestToken(t *testing.T) {

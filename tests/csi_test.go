@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"strings"
@@ -104,7 +105,7 @@ func TestCSIServerSetsTheKernelsReadAheadWithoutPrivileges(t *testing.T) {
 func TestCSIBadVolumesGetOneLineWithoutSecrets(t *testing.T) {
 	r := newRig(t)
 	r.bucket(files{"f": []byte("x")})
-	n := r.newNode("--inline-endpoints=" + r.s3.URL + "/")
+	n := r.newNode("--inline-endpoints="+r.s3.URL+"/,aws", "--directories="+r.dir)
 	n.accounts.Allow("powerless", s3test.IsHead)
 	n.accounts.Trust(func(string, string) string { return "" })
 	good := n.volume("data")
@@ -133,6 +134,8 @@ func TestCSIBadVolumesGetOneLineWithoutSecrets(t *testing.T) {
 		"kubelet did not send":                good.withKey("").with("role-arn", "arn:aws:iam::1:role/reader"),
 		"inline volume's source":              good.inline().with("source", "/etc"),
 		"may not use this endpoint":           good.inline().with("endpoint", "http://127.0.0.1:1"),
+		"this endpoint; the administrator":    good.inline().with("endpoint", "AWS/", "timeout", "soon"), // the timeout keeps a miss from going further
+		"no credentials; give it":             volume{name: "share"}.with("source", r.dir, "replay", bucket+"/f"),
 		"may not use this sts-endpoint":       good.withToken("reader", "t").inline().with("sts-endpoint", "http://127.0.0.1:1"),
 		"may not use node-credentials":        good.inline().withKey("").with("node-credentials", "yes"),
 		"cannot go with prefetch off; give p": good.with("replay", bucket+"/f", "prefetch", "off"),
@@ -180,6 +183,30 @@ func TestCSIVolumeWithASnapshotAndAReplay(t *testing.T) {
 	n.server.kill()
 	n.server = n.startServer()
 	pod.expectTree(tree)
+}
+
+func TestCSISlowStartGoesOnBetweenTheKubeletsCalls(t *testing.T) {
+	r, tree := newRig(t), files{"f": []byte("x")}
+	r.bucket(tree)
+	n := r.newNode()
+	wanted, abandoned := n.volume("wanted"), n.volume("abandoned")
+	release := r.hold(anyRequest)
+	for _, v := range []volume{wanted, abandoned} {
+		ctx, giveUp := context.WithCancel(t.Context())
+		before := r.s3.Counts().Requests()
+		var call sync.WaitGroup
+		call.Go(func() { _ = n.publishWithin(ctx, "one", v) })
+		r.eventually("the store is asked", func() bool { return r.s3.Counts().Requests() > before })
+		giveUp()
+		call.Wait()
+	}
+	n.plugin.awaitMetric(`emberfs_csi_calls_total{code="Canceled",method="NodePublishVolume"} 2`)
+	n.unpublish("one", abandoned)
+	release()
+	n.awaitServed(1)
+	n.publish("one", wanted).expect(tree)
+	n.unpublish("one", wanted)
+	n.expectNothingLeft()
 }
 
 func TestCSIVolumeOfAnAllowedDirectory(t *testing.T) {

@@ -155,9 +155,15 @@ func (n *node) target(pod string, v volume) string {
 }
 
 func (n *node) tryPublish(pod string, v volume) error {
-	n.must(os.MkdirAll(filepath.Dir(n.target(pod, v)), 0o755))
 	ctx, cancel := context.WithTimeout(n.Context(), patience)
 	defer cancel()
+	return n.publishWithin(ctx, pod, v)
+}
+
+func (n *node) publishWithin(ctx context.Context, pod string, v volume) error {
+	if err := os.MkdirAll(filepath.Dir(n.target(pod, v)), 0o755); err != nil {
+		return err
+	}
 	_, err := n.client.NodePublishVolume(ctx, &spec.NodePublishVolumeRequest{
 		VolumeId: v.name, TargetPath: n.target(pod, v), VolumeContext: v.attributes, Secrets: v.secrets,
 		VolumeCapability: &spec.VolumeCapability{

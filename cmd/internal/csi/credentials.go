@@ -53,7 +53,7 @@ func readCredentials(attributes map[string]string, request *spec.NodePublishVolu
 	case err != nil:
 	case len(kinds) > 1:
 		err = errors.New("the volume has several kinds of credentials; give only one of " + choices)
-	case len(kinds) == 0 && setup.IsURL(attributes["source"]):
+	case len(kinds) == 0 && (setup.IsURL(attributes["source"]) || attributes["snapshot"]+attributes["replay"] != ""):
 		err = errors.New("the volume has no credentials; give it " + choices)
 	case c.stsEndpoint != "" && c.role == "":
 		err = errors.New("the attribute sts-endpoint goes with role-arn")
@@ -128,14 +128,14 @@ func (c credentials) content() []byte {
 	return data
 }
 
-func (c credentials) areIn(file string) bool {
+func (c credentials) matchesFile(file string) bool {
 	stored, _ := os.ReadFile(file) // one that cannot be read is written again
 	return bytes.Equal(stored, c.content())
 }
 
 // store replaces the file at once, since the server may read it at any time.
 func (c credentials) store(file string) error {
-	if c.areIn(file) {
+	if c.matchesFile(file) {
 		return nil
 	}
 	if err := os.MkdirAll(filepath.Dir(file), 0o750); err != nil {

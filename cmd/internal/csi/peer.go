@@ -16,7 +16,7 @@ import (
 const (
 	// From the plugin.
 	msgServe   = handover.Join // with the mount's files
-	msgRestart = "restart"     // hand all the mounts over to yourself; see custody.rotate
+	msgRestart = "restart"     // exec yourself, so that a mount's new scope takes effect; see rotate
 
 	// From the server. On a new connection it first sends each mount that it has, and then msgSynced.
 	msgHolding = handover.Accepted // with the files; it does not serve the mount yet

@@ -40,9 +40,9 @@ type PluginOptions struct {
 
 type plugin struct {
 	PluginOptions
-	custody *custody
-	ready   atomic.Bool
-	calls   *prometheus.CounterVec
+	mounts *mountManager
+	ready  atomic.Bool
+	calls  *prometheus.CounterVec
 }
 
 func (o PluginOptions) ownDir() string    { return filepath.Join(o.KubeletDir, "plugins", driverName) }
@@ -63,10 +63,10 @@ func RunPlugin(ctx context.Context, o PluginOptions) error {
 	if _, err := lock(ctx, filepath.Join(o.RunDir, pluginLock), func() { p.ready.Store(true) }); err != nil {
 		return unlessStopped(ctx, err)
 	}
-	p.custody.mu.Lock()
-	p.custody.reconcile() // so that the first call finds the mounts that are there
-	p.custody.unlock()
-	go p.custody.keepReconciling()
+	p.mounts.mu.Lock()
+	p.mounts.reconcile() // so that the first call finds the mounts that are there
+	p.mounts.unlockAndNotify()
+	go p.mounts.keepReconciling()
 
 	link, err := listen("unixpacket", filepath.Join(o.RunDir, linkSocket), 0o660)
 	if err != nil {
@@ -82,7 +82,7 @@ func RunPlugin(ctx context.Context, o PluginOptions) error {
 	o.Log.Info("answering the kubelet", "version", o.Program.Version)
 
 	<-ctx.Done()
-	awaitTurnToLeave(o.RunDir, o.Log, p.custody.mountsAreSafe)
+	waitUntilSafeToExit(o.RunDir, o.Log, p.mounts.tryBeginExit)
 	return nil
 }
 
@@ -94,14 +94,14 @@ func newPlugin(o PluginOptions) (*plugin, error) {
 		return nil, fmt.Errorf("%s is not the kubelet's directory: %w; give --kubelet-dir", o.KubeletDir, err)
 	}
 	syscall.Umask(0o027) // the server is let in by its group
-	c := &custody{
+	c := &mountManager{
 		stagingDir: filepath.Join(o.ownDir(), "mounts"), credentialsDir: filepath.Join(o.RunDir, "credentials"),
 		scopes: scopeTable(filepath.Join(o.ownDir(), "scopes")), deadline: o.ServerDeadline, log: o.Log,
 		changed: make(chan struct{}), mounts: map[string]*stagingMount{},
 	}
 	err := errors.Join(createRunDir(o.RunDir), os.MkdirAll(c.stagingDir, 0o700), os.MkdirAll(string(c.scopes), 0o700))
 	calls := prometheus.NewCounterVec(prometheus.CounterOpts{Name: "emberfs_csi_calls_total", Help: "Calls from the kubelet."}, []string{"method", "code"})
-	return &plugin{PluginOptions: o, custody: c, calls: calls}, err
+	return &plugin{PluginOptions: o, mounts: c, calls: calls}, err
 }
 
 func (p *plugin) collectors() []prometheus.Collector {
@@ -111,8 +111,8 @@ func (p *plugin) collectors() []prometheus.Collector {
 	}
 	return []prometheus.Collector{
 		p.calls,
-		gauge("served", func() int { served, _ := p.custody.count(); return served }),
-		gauge("waiting", func() int { _, waiting := p.custody.count(); return waiting }),
+		gauge("served", func() int { served, _ := p.mounts.count(); return served }),
+		gauge("waiting", func() int { _, waiting := p.mounts.count(); return waiting }),
 	}
 }
 
@@ -146,7 +146,7 @@ func (p *plugin) acceptServers(listener *net.UnixListener) {
 			time.Sleep(time.Second)
 			continue
 		}
-		p.custody.follow(server)
+		p.mounts.serveConnection(server)
 	}
 }
 

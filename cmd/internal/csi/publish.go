@@ -19,18 +19,18 @@ const serverWait = 20 * time.Second
 // volume's latest credentials, which is why the kubelet calls again about once a minute.
 //
 // v is nil if the request has become invalid. The pod then goes on with the credentials that it had.
-func (c *custody) republish(volumeID, target string, v *volume) (published bool, err error) {
-	c.mu.Lock()
-	defer c.unlock()
-	m, err := c.mountAt(target)
+func (mgr *mountManager) republish(volumeID, target string, v *volume) (published bool, err error) {
+	mgr.mu.Lock()
+	defer mgr.unlockAndNotify()
+	m, err := mgr.mountAt(target)
 	switch {
 	case m == nil:
 		return false, err
 	case m.state != nil && m.state.VolumeID != volumeID:
 		return true, status.Error(codes.AlreadyExists, "another volume is published at the target path")
-	case v != nil && c.synced:
-		if err := c.refresh(m, v); err != nil {
-			c.log.Error("cannot take up a volume's new credentials", "mount", m.name, "error", err)
+	case v != nil && mgr.synced:
+		if err := mgr.refresh(m, v); err != nil {
+			mgr.log.Error("cannot take up a volume's new credentials", "mount", m.name, "error", err)
 		}
 	}
 	return true, nil
@@ -38,14 +38,14 @@ func (c *custody) republish(volumeID, target string, v *volume) (published bool,
 
 // mountAt returns the mount that is bound at a target, or nil. It clears away a dead
 // one, so that publishing again gives a container that restarts a working volume.
-func (c *custody) mountAt(target string) (*stagingMount, error) {
+func (mgr *mountManager) mountAt(target string) (*stagingMount, error) {
 	table, err := mounts.Read()
 	bound, found := table.EmberfsAt(target)
 	if !found {
 		return nil, err
 	}
-	for _, m := range c.mounts {
-		mayBeLive := m.isLive() || m.state == nil && !c.synced
+	for _, m := range mgr.mounts {
+		mayBeLive := m.isLive() || m.state == nil && !mgr.synced
 		if m.device == bound.Device && mayBeLive {
 			return m, nil
 		}
@@ -54,65 +54,64 @@ func (c *custody) mountAt(target string) (*stagingMount, error) {
 }
 
 // publish binds the volume's mount at a target. If there is no such mount yet, it makes one from state.
-func (c *custody) publish(ctx context.Context, v *volume, state *handover.State, target string) error {
-	c.mu.Lock()
-	defer c.unlock()
+func (mgr *mountManager) publish(ctx context.Context, v *volume, state *handover.State, target string) error {
+	mgr.mu.Lock()
+	defer mgr.unlockAndNotify()
 	limited, cancel := context.WithTimeout(ctx, serverWait)
 	defer cancel()
-	if c.await(limited, func() bool { return c.synced && !c.leaving }) != nil {
+	if mgr.await(limited, func() bool { return mgr.synced && !mgr.leaving }) != nil {
 		return status.Error(codes.Unavailable, "the node's emberfs server is not running; see its pod")
 	}
-	m, err := c.mountFor(v, state)
+	m, err := mgr.mountFor(v, state)
 	if err != nil {
 		return err
 	}
 
-	m.publishers++
-	err = c.await(ctx, func() bool { return m.failure != nil || m.isServed() && !c.leaving })
-	m.publishers--
-	defer c.reconcile() // which removes the mount if it is left unused
-	switch {
-	case err != nil:
-		return status.FromContextError(err).Err()
-	case m.failure != nil:
+	m.wantedAt[target] = true
+	if err := mgr.await(ctx, func() bool { return m.failure != nil || m.isServed() && !mgr.leaving }); err != nil {
+		return status.FromContextError(err).Err() // the kubelet will publish again, or unpublish
+	}
+	delete(m.wantedAt, target)
+	defer mgr.reconcile() // which removes the mount if it is left unused
+	if m.failure != nil {
 		return status.Error(codes.FailedPrecondition, m.failure.Error())
 	}
-	if bound, err := c.mountAt(target); bound != nil || err != nil { // by a call that came meanwhile
+	if bound, err := mgr.mountAt(target); bound != nil || err != nil { // by a call that came meanwhile
 		return err
 	}
 	return m.bind(target)
 }
 
 // mountFor returns the mount that a volume's pods share, with the latest credentials.
-func (c *custody) mountFor(v *volume, state *handover.State) (*stagingMount, error) {
-	c.reconcile() // which removes a dead one
-	scope, err := c.scopes.scopeOf(v)
+func (mgr *mountManager) mountFor(v *volume, state *handover.State) (*stagingMount, error) {
+	mgr.reconcile() // which removes a dead one
+	scope, err := mgr.scopes.scopeOf(v)
 	if err != nil {
 		return nil, err
 	}
 	name := v.mountName(scope)
-	if m := c.mounts[name]; m != nil {
-		return m, c.refresh(m, v)
+	if m := mgr.mounts[name]; m != nil {
+		return m, mgr.refresh(m, v)
 	}
-	dir := filepath.Join(c.credentialsDir, name)
+	dir := filepath.Join(mgr.credentialsDir, name)
 	state.Identity = v.credentials.identity(dir, scope)
-	m, err := c.stage(name, state)
+	m, err := mgr.stage(name, state)
 	if err != nil {
 		return nil, err
 	}
 	if err := v.credentials.store(credentialsFile(dir, scope)); err != nil {
-		c.remove(m, err)
+		mgr.remove(m, err)
 		return nil, err
 	}
-	c.offer(m)
+	mgr.offer(m)
 	return m, nil
 }
 
 // refresh gives a running mount a pod's latest token or keys.
-func (c *custody) refresh(m *stagingMount, v *volume) error {
-	dir := filepath.Join(c.credentialsDir, m.name)
-	if v.credentials.hasKeys() && !v.credentials.areIn(credentialsFile(dir, m.state.Identity.Scope)) {
-		return c.rotate(m, v)
+func (mgr *mountManager) refresh(m *stagingMount, v *volume) error {
+	dir := filepath.Join(mgr.credentialsDir, m.name)
+	if v.credentials.hasKeys() && !v.credentials.matchesFile(credentialsFile(dir, m.state.Identity.Scope)) {
+		return mgr.rotate(m, v)
 	}
 	return v.credentials.store(credentialsFile(dir, m.state.Identity.Scope))
 }
@@ -120,15 +119,14 @@ func (c *custody) refresh(m *stagingMount, v *volume) error {
 // rotate gives a running mount new keys. They may be allowed more than the old ones, so
 // nobody who has only the old ones may read what the mount caches from now on.
 //
-// Usually the mount is alone in its scope. It keeps that, and so its cache, and later
-// mounts are kept out. Otherwise it moves to the scope of the new keys. The cache's
-// keys are fixed when a server takes a mount over, so reconcile then has the server restart.
-func (c *custody) rotate(m *stagingMount, v *volume) (err error) {
-	dir, scope := filepath.Join(c.credentialsDir, m.name), m.state.Identity.Scope
-	if c.isAloneInScope(m) {
-		err = c.scopes.retire(scope)
-	} else {
-		scope, err = c.scopes.scopeOf(v)
+// So no later mount gets its old scope. Usually it is alone in that, and keeps it, and
+// so its cached data. Otherwise it moves to the scope of the new keys. A server fixes
+// a mount's scope when it starts to serve it, so reconcile then has the server restart.
+func (mgr *mountManager) rotate(m *stagingMount, v *volume) error {
+	dir, scope := filepath.Join(mgr.credentialsDir, m.name), m.state.Identity.Scope
+	err := mgr.scopes.retire(scope)
+	if err == nil && !mgr.isAloneInScope(m) {
+		scope, err = mgr.scopes.scopeOf(v)
 	}
 	if err == nil {
 		err = v.credentials.store(credentialsFile(dir, scope))
@@ -137,13 +135,14 @@ func (c *custody) rotate(m *stagingMount, v *volume) (err error) {
 		return err
 	}
 	m.state.Identity = v.credentials.identity(dir, scope)
-	c.log.Info("a volume has new keys", "mount", m.name)
+	mgr.log.Info("a volume has new keys", "mount", m.name)
 	return nil
 }
 
-func (c *custody) isAloneInScope(m *stagingMount) bool {
-	for _, other := range c.mounts {
-		if other != m && other.state != nil && other.state.Identity.Scope == m.state.Identity.Scope {
+func (mgr *mountManager) isAloneInScope(m *stagingMount) bool {
+	scope := m.state.Identity.Scope
+	for _, other := range mgr.mounts {
+		if other != m && other.state != nil && (other.state.Identity.Scope == scope || other.scopeAtServer == scope) {
 			return false
 		}
 	}
@@ -151,9 +150,12 @@ func (c *custody) isAloneInScope(m *stagingMount) bool {
 }
 
 // unpublish needs no server. The last pod takes the staging mount with it.
-func (c *custody) unpublish(target string) error {
-	c.mu.Lock()
-	defer c.unlock()
-	defer c.reconcile()
+func (mgr *mountManager) unpublish(target string) error {
+	mgr.mu.Lock()
+	defer mgr.unlockAndNotify()
+	defer mgr.reconcile()
+	for _, m := range mgr.mounts {
+		delete(m.wantedAt, target)
+	}
 	return unmount(target, 0)
 }

@@ -11,7 +11,7 @@ import (
 	"strings"
 )
 
-// A scope is a part of the node's cache. Volumes read each other's cached entries only
+// A scope is a namespace in the node's cache. Volumes read each other's cached entries only
 // within one scope, and so only if they have the same credentials.
 //
 // A role, the node and the public each have a scope with a fixed name. Keys are

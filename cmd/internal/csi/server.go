@@ -72,12 +72,12 @@ func RunServer(ctx context.Context, o ServerOptions) error {
 	o.Log.Info("serving", "version", o.Program.Version)
 
 	s := &server{ServerOptions: o, node: node, restart: make(chan struct{}, 1), mounts: map[string]*servedMount{}}
-	go s.followPlugin()
+	go s.connectToPlugins()
 	select {
 	case <-ctx.Done():
 	case <-s.restart:
 	}
-	awaitTurnToLeave(o.RunDir, o.Log, s.mountsAreSafe)
+	waitUntilSafeToExit(o.RunDir, o.Log, s.mountsAreSafe)
 	if err := node.Leave(); err != nil {
 		o.Log.Warn("the cache was not saved whole", "error", err)
 	}
@@ -117,8 +117,8 @@ func (s *server) mountsAreSafe() bool {
 	return idle || plugin.hasCaughtUp()
 }
 
-// followPlugin stays connected to one plugin after another.
-func (s *server) followPlugin() {
+// connectToPlugins stays connected to one plugin after another.
+func (s *server) connectToPlugins() {
 	address := &net.UnixAddr{Net: "unixpacket", Name: filepath.Join(s.RunDir, linkSocket)}
 	for ; ; _ = pause(context.Background(), pollInterval) {
 		conn, err := net.DialUnix(address.Net, nil, address)
@@ -192,7 +192,7 @@ func (s *server) add(state *handover.State) {
 	m := &servedMount{state: state, done: make(chan struct{})}
 	s.mounts[state.Instance] = m
 	go func() {
-		for _, other := range earlier { // which is unmounted, and still has the listings that this one should find
+		for _, other := range earlier { // which is unmounted, but has yet to save the listings that this one should find
 			<-other.done
 		}
 		s.serve(m, state)

@@ -53,9 +53,9 @@ func (identityService) GetPluginCapabilities(context.Context, *spec.GetPluginCap
 }
 
 func (s identityService) Probe(context.Context, *spec.ProbeRequest) (*spec.ProbeResponse, error) {
-	s.custody.mu.Lock()
-	defer s.custody.mu.Unlock()
-	return &spec.ProbeResponse{Ready: wrapperspb.Bool(s.custody.synced)}, nil
+	s.mounts.mu.Lock()
+	defer s.mounts.mu.Unlock()
+	return &spec.ProbeResponse{Ready: wrapperspb.Bool(s.mounts.synced)}, nil
 }
 
 type nodeService struct {
@@ -78,7 +78,7 @@ func (s nodeService) NodePublishVolume(ctx context.Context, request *spec.NodePu
 	}
 	target := filepath.Clean(request.GetTargetPath())
 	v, invalid := readVolume(request, s.Policy)
-	published, err := s.custody.republish(request.GetVolumeId(), target, v)
+	published, err := s.mounts.republish(request.GetVolumeId(), target, v)
 	switch {
 	case err != nil:
 	case published && invalid != nil: // an error would make the kubelet take the volume for unmounted
@@ -101,7 +101,7 @@ func (s nodeService) publish(ctx context.Context, v *volume, target string) erro
 	if _, err := s.Program.Configure(state); err != nil {
 		return status.Error(codes.InvalidArgument, err.Error())
 	}
-	return s.custody.publish(ctx, v, state, target)
+	return s.mounts.publish(ctx, v, state, target)
 }
 
 var flagDashes = regexp.MustCompile(`(^|\s)--([a-z])`)
@@ -123,7 +123,7 @@ func (s nodeService) NodeUnpublishVolume(_ context.Context, request *spec.NodeUn
 	if request.GetVolumeId() == "" || !filepath.IsAbs(request.GetTargetPath()) {
 		return nil, status.Error(codes.InvalidArgument, "a volume ID and an absolute target path are needed")
 	}
-	if err := s.custody.unpublish(filepath.Clean(request.GetTargetPath())); err != nil {
+	if err := s.mounts.unpublish(filepath.Clean(request.GetTargetPath())); err != nil {
 		return nil, status.Error(codes.Internal, err.Error())
 	}
 	return &spec.NodeUnpublishVolumeResponse{}, nil

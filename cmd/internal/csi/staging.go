@@ -1,6 +1,6 @@
 package csi
 
-// The system calls on staging mounts. The caller holds the custody's mu.
+// The system calls on staging mounts. The caller holds the mountManager's mu.
 
 import (
 	"errors"
@@ -17,11 +17,11 @@ import (
 )
 
 // stage makes a new staging mount. Nothing may use it before a server has answered for it.
-func (c *custody) stage(name string, state *handover.State) (*stagingMount, error) {
-	m := c.track(name, "")
+func (mgr *mountManager) stage(name string, state *handover.State) (*stagingMount, error) {
+	m := mgr.track(name, "")
 	m.state, state.MountPoint = state, m.point
 	if err := m.mount(); err != nil {
-		c.remove(m, err)
+		mgr.remove(m, err)
 		return nil, err
 	}
 	// Only a privileged process may open this. Without it the kernel's read-ahead stays as it is.
@@ -62,17 +62,17 @@ func (m *stagingMount) bind(target string) error {
 }
 
 // remove ends a mount, and the server then sees its connection end. Pods that still have it get errors.
-func (c *custody) remove(m *stagingMount, cause error) {
+func (mgr *mountManager) remove(m *stagingMount, cause error) {
 	// MNT_FORCE aborts the connection, which a copy of the mount in any other namespace would keep alive.
-	err := errors.Join(unmount(m.point, unix.MNT_FORCE), os.RemoveAll(filepath.Join(c.credentialsDir, m.name)))
+	err := errors.Join(unmount(m.point, unix.MNT_FORCE), os.RemoveAll(filepath.Join(mgr.credentialsDir, m.name)))
 	if err != nil {
-		c.log.Warn("cannot remove all of a mount", "mount", m.name, "error", err)
+		mgr.log.Warn("cannot remove all of a mount", "mount", m.name, "error", err)
 	}
 	if m.state != nil {
 		m.state.Close()
 	}
 	m.failure = cause
-	delete(c.mounts, m.name)
+	delete(mgr.mounts, m.name)
 }
 
 // unmount takes all that is mounted off a point, busy or not, and removes its directory. It is no error if that is gone.

@@ -1,7 +1,6 @@
 package csi
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -80,7 +79,10 @@ func readVolume(request *spec.NodePublishVolumeRequest, policy Policy) (*volume,
 	if err == nil && inline {
 		err = policy.checkInline(v)
 	}
-	return v, err
+	if err != nil {
+		return nil, err
+	}
+	return v, nil
 }
 
 func (v *volume) readAttributes(given map[string]string) error {
@@ -133,10 +135,13 @@ func (p Policy) checkInline(v *volume) error {
 		endpoints["sts-endpoint"] = v.credentials.stsEndpoint
 	}
 	for name, endpoint := range endpoints {
-		same := func(allowed string) bool {
-			return strings.EqualFold(strings.TrimRight(allowed, "/"), strings.TrimRight(cmp.Or(endpoint, "aws"), "/"))
+		matches := func(allowed string) bool {
+			if strings.EqualFold(allowed, "aws") {
+				return endpoint == ""
+			}
+			return strings.EqualFold(strings.TrimRight(allowed, "/"), strings.TrimRight(endpoint, "/"))
 		}
-		if !slices.ContainsFunc(p.InlineEndpoints, same) || strings.EqualFold(endpoint, "aws") {
+		if !slices.ContainsFunc(p.InlineEndpoints, matches) {
 			return fmt.Errorf("an inline volume may not use this %s; the administrator allows %s", name, strings.Join(p.InlineEndpoints, ", "))
 		}
 	}

@@ -12,7 +12,7 @@ import (
 	"github.com/emberfs/emberfs/internal/stats"
 )
 
-// A Node is a host without a mount of its own: the server of a Kubernetes node.
+// A Node serves the mounts of a Kubernetes node from one cache. It is a host whose mounts are all guests.
 // Another process makes its mounts, removes them, and passes them on to the next Node.
 type Node struct {
 	host   *host

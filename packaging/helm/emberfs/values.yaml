@@ -12,10 +12,11 @@ cache:
 
 # How long a mount may be without a server before its programs get errors. The
 # kubelet waits up to five minutes to restart a container that keeps dying.
-serverDeadline: 10m
+serverDeadlineSeconds: 600
 
 # Inline volumes are refused unless this lists the endpoints that they may use,
-# such as https://minio.example.com. "aws" stands for AWS itself.
+# such as https://minio.example.com. "aws" stands for naming none, which means
+# AWS unless server.env has AWS_ENDPOINT_URL.
 inline:
   endpoints: []
 
@@ -43,15 +44,15 @@ server:
   volumes: [] # such as one for that bundle
   volumeMounts: []
   serviceAccountAnnotations: {} # such as the role for node-credentials
-  resources: {} # by default the memory is derived from the cache's sizes
+  resources: {} # by default the memory limit is derived from the cache's sizes
 
 plugin:
   resources:
     requests: {cpu: 10m, memory: 32Mi}
     limits: {memory: 128Mi}
 
-# By default the chart makes a class that is served first and never evicts a pod.
-priorityClassName: ""
+# With a lower one, a node that is short of memory or disk may evict the driver, and break its pods.
+priorityClassName: system-node-critical
 nodeSelector:
   kubernetes.io/os: linux
 tolerations:

@@ -67,8 +67,8 @@ spec:
       automountServiceAccountToken: false # neither part talks to the API server
       enableServiceLinks: false # whose variables could pass for emberfs's own
       # A part that is told to stop stays until the other one holds the mounts.
-      terminationGracePeriodSeconds: 300
-      priorityClassName: {{ $.Values.priorityClassName | default $.Release.Name }}
+      terminationGracePeriodSeconds: {{ add $.Values.serverDeadlineSeconds 30 }}
+      priorityClassName: {{ quote $.Values.priorityClassName }}
       nodeSelector: {{ toJson $.Values.nodeSelector }}
       tolerations: {{ toJson $.Values.tolerations }}
       imagePullSecrets: {{ toJson $.Values.imagePullSecrets }}

@@ -16,15 +16,3 @@ spec:
   tokenRequests:
     - audience: {{ quote . }}
   {{- end }}
-{{- if not .Values.priorityClassName }}
----
-# system-node-critical would evict pods to make room for an upgrade's second server.
-apiVersion: scheduling.k8s.io/v1
-kind: PriorityClass
-metadata:
-  name: {{ .Release.Name }}
-  labels:
-    {{- include "emberfs.labels" . | nindent 4 }}
-value: 1000000000
-preemptionPolicy: Never
-{{- end }}

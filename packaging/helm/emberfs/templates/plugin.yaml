@@ -8,7 +8,7 @@
             - plugin
             - --node-name=$(NODE_NAME)
             - {{ print "--kubelet-dir=" $kubelet | quote }}
-            - --server-deadline={{ .Values.serverDeadline }}
+            - --server-deadline={{ int .Values.serverDeadlineSeconds }}s
             {{- with .Values.inline.endpoints }}
             - {{ print "--inline-endpoints=" (join "," .) | quote }}
             {{- end }}

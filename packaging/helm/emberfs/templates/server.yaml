@@ -47,7 +47,8 @@ metadata:
           resources: {{ toJson .Values.server.resources }}
           {{- else }}
           resources:
-            requests: {cpu: 100m, memory: {{ include "emberfs.serverMemory" . }}}
+            # An upgrade runs two servers for a moment. Two requests for the whole RAM tier would evict pods.
+            requests: {cpu: 50m, memory: 64Mi}
             limits: {memory: {{ include "emberfs.serverMemory" . }}}
           {{- end }}
           securityContext:

@@ -63,12 +63,12 @@ func lock(ctx context.Context, path string, onBusy func()) (release func(), err 
 	return nil, err
 }
 
-// awaitTurnToLeave returns, with leaveLock, once isSafe finds that the other process has all the mounts.
+// waitUntilSafeToExit returns, with leaveLock, once isSafe finds that the other process has all the mounts.
 //
 // An upgrade tells both processes to stop at once. If each saw the other alive and
 // then ended, the mounts would be lost. But a process that answers while we hold the
 // lock is not leaving. When its turn comes we are gone, so it waits for our successor.
-func awaitTurnToLeave(runDir string, log *slog.Logger, isSafe func() bool) {
+func waitUntilSafeToExit(runDir string, log *slog.Logger, isSafe func() bool) {
 	for warnAt := time.Now().Add(10 * time.Second); ; time.Sleep(5 * pollInterval) {
 		release, err := lock(context.Background(), filepath.Join(runDir, leaveLock), func() {})
 		if err != nil {
