@@ -145,6 +145,8 @@ func TestCSIBadVolumesGetOneLineWithoutSecrets(t *testing.T) {
 			t.Errorf("want %q, got %q", want, line)
 		}
 	}
+	wrong := good.withKey("wrong")
+	r.expectText("a second attempt, which Kubernetes should count as the same event", n.tryPublish("one", wrong).Error(), n.tryPublish("one", wrong).Error())
 	n.expectNothingLeft()
 	if logs := n.plugin.stderr.String() + n.server.stderr.String(); strings.Contains(logs, "hunter2") {
 		t.Errorf("a secret is in the logs:\n%s", logs)

@@ -54,6 +54,7 @@ func TestDriver(t *testing.T) {
 		{"killed processes and deleted pods", c.kills},
 		{"rotated keys", c.rotation},
 		{"a power cut", c.reboot},
+		{"both parts killed at once", c.doubleKill},
 		{"nothing is left behind", c.removal},
 	} {
 		if !t.Run(step.name, func(t *testing.T) { c.T = t; step.run() }) {
@@ -68,6 +69,9 @@ func (c *trial) sharing() {
 	c.volume("twin", "keys", `"metadata-ttl": "1h"`)
 	c.pod("one", claim("data"))
 	c.expectReads("one", "model")
+	if setting := c.sh(`cat /sys/class/bdi/$(kubectl exec one -- awk '$5 == "/data" {print $3}' /proc/self/mountinfo)/read_ahead_kb`); setting != "1024" {
+		c.Errorf("the kernel reads %s KiB ahead", setting)
+	}
 	c.expectFromCache(func() {
 		c.pod("two", claim("twin"))
 		c.expectReads("two", "model")
@@ -180,6 +184,16 @@ func (c *trial) reboot() {
 		c.boot()
 		c.expectReads("kept", "model")
 	})
+}
+
+func (c *trial) doubleKill() {
+	c.pod("doomed", claim("kept"))
+	c.expectReads("doomed", "model")
+	c.awaitDriver()
+	plugin, server := c.findProcess("/emberfs", "csi", "plugin"), c.findProcess("/emberfs", "csi", "server")
+	c.sh(fmt.Sprintf("kill -9 %d %d", plugin, server))
+	c.await("kubectl get pod doomed -o jsonpath='{.status.containerStatuses[0].lastState}' | grep -q terminated")
+	c.expectReads("doomed", "model")
 }
 
 func (c *trial) removal() {

@@ -104,7 +104,11 @@ func (s nodeService) publish(ctx context.Context, v *volume, target string) erro
 	return s.mounts.publish(ctx, v, state, target)
 }
 
-var flagDashes = regexp.MustCompile(`(^|\s)--([a-z])`)
+var (
+	flagDashes = regexp.MustCompile(`(^|\s)--([a-z])`)
+	// A request's ID would make each of the kubelet's attempts an event of its own.
+	requestID = regexp.MustCompile(` \(request ID "[^"]*"\)`)
+)
 
 // forPod turns an error into one line for a pod's events. It has no secret, and names attributes where mount names flags.
 func forPod(err error, v *volume) error {
@@ -116,7 +120,7 @@ func forPod(err error, v *volume) error {
 		failure = status.New(codes.Internal, err.Error())
 	}
 	line := strings.Join(strings.Fields(strings.ToValidUTF8(v.credentials.hide(failure.Message()), "?")), " ")
-	return status.Error(failure.Code(), flagDashes.ReplaceAllString(line, "$1$2"))
+	return status.Error(failure.Code(), flagDashes.ReplaceAllString(requestID.ReplaceAllString(line, ""), "$1$2"))
 }
 
 func (s nodeService) NodeUnpublishVolume(_ context.Context, request *spec.NodeUnpublishVolumeRequest) (*spec.NodeUnpublishVolumeResponse, error) {

@@ -24,8 +24,10 @@ func (mgr *mountManager) stage(name string, state *handover.State) (*stagingMoun
 		mgr.remove(m, err)
 		return nil, err
 	}
-	// Only a privileged process may open this. Without it the kernel's read-ahead stays as it is.
-	setting, _ := os.OpenFile(fmt.Sprintf("/sys/class/bdi/%s/read_ahead_kb", m.device), os.O_WRONLY, 0)
+	setting, err := os.OpenFile(fmt.Sprintf("/sys/class/bdi/%s/read_ahead_kb", m.device), os.O_WRONLY, 0) // which the server may not
+	if err != nil {
+		mgr.log.Info("the kernel's read-ahead cannot be widened, so streams take more processor time", "error", err)
+	}
 	state.Set(handover.ReadAhead, setting)
 	return m, nil
 }

@@ -1,6 +1,7 @@
 package s3test
 
 import (
+	"crypto/rand"
 	"fmt"
 	"net/http"
 	"strings"
@@ -58,6 +59,7 @@ func (a *Accounts) serve(w http.ResponseWriter, r *http.Request, next http.Handl
 	case r.Method == http.MethodPost && trust != nil:
 		answerAssumeRole(w, trust(r.FormValue("RoleArn"), r.FormValue("WebIdentityToken")))
 	case may == nil: // some stores quote the key, as this does
+		w.Header().Set("X-Amz-Request-Id", rand.Text())
 		w.WriteHeader(http.StatusForbidden)
 		fmt.Fprintf(w, "<Error><Code>InvalidAccessKeyId</Code><Message>there is no key %s</Message></Error>", key)
 	case !may(r):

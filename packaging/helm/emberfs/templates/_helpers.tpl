@@ -58,11 +58,12 @@ spec:
       labels:
         {{- include "emberfs.labels" $ | nindent 8 }}
         app.kubernetes.io/component: {{ $part }}
-      {{- if $.Values.metrics.scrapeAnnotations }}
       annotations:
+        kubectl.kubernetes.io/default-container: {{ $part }}
+        {{- if $.Values.metrics.scrapeAnnotations }}
         prometheus.io/scrape: "true"
         prometheus.io/port: {{ $.Values.metrics.port | quote }}
-      {{- end }}
+        {{- end }}
     spec:
       automountServiceAccountToken: false # neither part talks to the API server
       enableServiceLinks: false # whose variables could pass for emberfs's own

@@ -28,12 +28,15 @@
             runAsGroup: {{ int .Values.server.user }}
           volumeMounts:
             - {name: run, mountPath: /run/emberfs}
+            - {name: read-ahead, mountPath: /sys/devices/virtual/bdi} # a container's own /sys may be read-only
             - {name: registry, mountPath: {{ print $kubelet "/plugins_registry" | quote }}}
             - {name: own, mountPath: {{ print $kubelet "/plugins/emberfs" | quote }}, mountPropagation: Bidirectional}
             - {name: pods, mountPath: {{ print $kubelet "/pods" | quote }}, mountPropagation: Bidirectional}
       volumes:
         - name: run
           hostPath: {path: {{ quote .Values.runDir }}, type: DirectoryOrCreate}
+        - name: read-ahead
+          hostPath: {path: /sys/devices/virtual/bdi, type: Directory}
         - name: registry
           hostPath: {path: {{ print $kubelet "/plugins_registry" | quote }}, type: Directory}
         - name: own
