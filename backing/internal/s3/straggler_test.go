@@ -101,12 +101,16 @@ func TestOneStallReplacesAllDeadConnections(t *testing.T) {
 	server.SetFault(s3test.When(func(r *http.Request) bool {
 		_, dead := forgotten.Load(r.RemoteAddr)
 		return dead
-	}, chain(editRequest(func(*http.Request) { swallowed.Add(1) }), s3test.Hang())))
+	}, chain(editRequest(func(r *http.Request) {
+		if s3test.IsGet(r) { // the probes meanwhile go by the clock, so their number varies
+			swallowed.Add(1)
+		}
+	}), s3test.Hang())))
 	for range pooled {
 		trial.Must(t, trial.Read(t, s, r, data))
 	}
-	if n := swallowed.Load(); n == 0 || n > 2 {
-		t.Errorf("%d requests were sent on dead connections, want 1 or 2", n)
+	if n := swallowed.Load(); n != 1 {
+		t.Errorf("%d reads were sent on dead connections, want 1", n)
 	}
 }
 
