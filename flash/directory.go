@@ -52,39 +52,38 @@ func (s *Store) attach() error {
 }
 
 func (s *Store) stillOurs() bool {
-	_, err := os.Lstat(s.path(markerName))
-	return !errors.Is(err, fs.ErrNotExist) && !errors.Is(s.checkDir(), errReplaced)
+	_, missing := os.Lstat(s.path(markerName))
+	_, err := s.checkDir()
+	return !errors.Is(missing, fs.ErrNotExist) && !errors.Is(err, errReplaced)
 }
 
-// checkDir fails unless the directory's name leads to the one that was claimed.
-func (s *Store) checkDir() error {
+// A claimedDir is the directory that the store has locked.
+type claimedDir struct {
+	file *os.File
+	info fs.FileInfo
+}
+
+// checkDir returns the directory that was claimed, and fails unless its name still leads there.
+func (s *Store) checkDir() (*os.File, error) {
 	claimed := s.claimed.Load()
 	if claimed == nil {
-		return errDetached
+		return nil, errDetached
 	}
 	there, err := os.Stat(s.opts.Dir)
-	if err == nil && !os.SameFile(*claimed, there) {
-		return errReplaced
+	if err == nil && !os.SameFile(claimed.info, there) {
+		return nil, errReplaced
 	}
-	return err
+	return claimed.file, err
 }
 
-// openInDir opens a file in the directory that was claimed, and never one of the
-// same name in a directory that has taken its place. The first check keeps it from
-// creating a file there, and the second from returning one.
+// openInDir goes by the claimed directory's descriptor, so it never touches one that has
+// taken its place. The check keeps the store from writing on where nobody will look.
 func (s *Store) openInDir(name string, flag int, direct bool) (disk.File, error) {
-	if err := s.checkDir(); err != nil {
-		return nil, err
-	}
-	// Not path, which would drop a final dot. That lets the directory itself be a symbolic link.
-	f, err := s.opts.Open(filepath.Clean(s.opts.Dir)+"/"+name, flag, direct)
+	dir, err := s.checkDir()
 	if err != nil {
 		return nil, err
 	}
-	if err := s.checkDir(); err != nil {
-		return nil, errors.Join(err, f.Close())
-	}
-	return f, nil
+	return s.opts.Open(dir, name, flag, direct)
 }
 
 func (s *Store) letGo() {
@@ -116,7 +115,7 @@ func (s *Store) claim() (names []string, err error) {
 	}
 	if err == nil {
 		err = s.makePrivate(info)
-		s.claimed.Store(&info)
+		s.claimed.Store(&claimedDir{s.dir, info})
 	}
 	if err == nil && !slices.Contains(names, markerName) {
 		err = s.withFile(markerName, os.O_WRONLY|os.O_CREATE, disk.File.Sync)

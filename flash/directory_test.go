@@ -5,8 +5,11 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
+	"sync"
 	"testing"
 
+	"github.com/emberfs/emberfs/internal/doubles/disktest"
 	"github.com/emberfs/emberfs/internal/doubles/sourcetest"
 )
 
@@ -88,5 +91,20 @@ func TestForeignDirectoryThatComesLateIsLeftAlone(t *testing.T) {
 	}
 	if !maps.Equal(contents(t, r.opts.Dir), before) {
 		t.Errorf("the directory has changed, and holds %q", files(t, r.opts.Dir, "*"))
+	}
+}
+
+func TestNoFileIsCreatedInADirectoryThatComesDuringAnOpen(t *testing.T) {
+	r, late := newRig(t, options(t.TempDir(), 8*mib)), t.TempDir()
+	var replace sync.Once
+	r.disk.Before(func(call disktest.Call, path string) {
+		if call == disktest.Open && strings.HasSuffix(path, dataSuffix) {
+			replace.Do(func() { replaceDir(t, r.opts.Dir, late) })
+		}
+	})
+	r.Put(key(1), sourcetest.Noise(1, entrySize))
+	r.Sync()
+	if made := files(t, r.opts.Dir, "*"); len(made) > 0 {
+		t.Errorf("%q was created in a directory that had not been loaded", made)
 	}
 }

@@ -129,9 +129,9 @@ type countedFile struct {
 	open *atomic.Int32
 }
 
-func (c *countingOpener) Open(path string, flag int, direct bool) (disk.File, error) {
-	f, err := c.Opener(path, flag, direct)
-	if err != nil || !strings.HasSuffix(path, dataSuffix) {
+func (c *countingOpener) Open(dir *os.File, name string, flag int, direct bool) (disk.File, error) {
+	f, err := c.Opener(dir, name, flag, direct)
+	if err != nil || !strings.HasSuffix(name, dataSuffix) {
 		return f, err
 	}
 	c.open.Add(1)
@@ -178,14 +178,14 @@ func TestRacingReadersLeakNoDescriptor(t *testing.T) {
 // voidFile stands for any file, and holds only zeros.
 type voidFile struct{ disk.File }
 
-func openVoid(string, int, bool) (disk.File, error)     { return voidFile{}, nil }
-func (voidFile) ReadAt(_ int64, b []byte) (int, error)  { return len(b), nil }
-func (voidFile) WriteAt(b []byte, _ int64) (int, error) { return len(b), nil }
-func (voidFile) Sync() error                            { return nil }
-func (voidFile) Truncate(int64) error                   { return nil }
-func (voidFile) Remove(string) error                    { return nil }
-func (voidFile) Rename(string, string) error            { return nil }
-func (voidFile) Close() error                           { return nil }
+func openVoid(*os.File, string, int, bool) (disk.File, error) { return voidFile{}, nil }
+func (voidFile) ReadAt(_ int64, b []byte) (int, error)        { return len(b), nil }
+func (voidFile) WriteAt(b []byte, _ int64) (int, error)       { return len(b), nil }
+func (voidFile) Sync() error                                  { return nil }
+func (voidFile) Truncate(int64) error                         { return nil }
+func (voidFile) Remove(string) error                          { return nil }
+func (voidFile) Rename(string, string) error                  { return nil }
+func (voidFile) Close() error                                 { return nil }
 
 // openHuge returns a store on a void disk that is full of segments of 64 MiB, each with so many entries.
 func openHuge(t testing.TB, open disk.Opener, b budget.Budget, segments, each int) *Store {

@@ -82,8 +82,8 @@ type Store struct {
 	// The reclaimer works until use is under target.
 	limit, putLimit, target int64
 
-	dir     *os.File                    // held with flock; the keeper's
-	claimed atomic.Pointer[os.FileInfo] // which directory that is
+	dir     *os.File                   // held with flock; the keeper's
+	claimed atomic.Pointer[claimedDir] // the same, for any goroutine
 	writes  chan *batch
 	reclaim chan struct{} // wakes the reclaimer
 	stop    chan struct{}

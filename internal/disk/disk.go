@@ -8,7 +8,6 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/ncw/directio"
 	"golang.org/x/sys/unix"
 )
 
@@ -35,20 +34,31 @@ type File interface {
 	Rename(from, to string) error
 }
 
-// An Opener opens a file with flags as for os.OpenFile, and for direct I/O if asked.
-type Opener func(path string, flag int, direct bool) (File, error)
+// An Opener opens a file in an open directory, whatever the directory's name has come to lead to.
+// The flags are as for os.OpenFile, with direct I/O if asked.
+type Opener func(dir *os.File, name string, flag int, direct bool) (File, error)
 
 // Open is the Opener of the real disk. It creates files for their owner alone.
-func Open(path string, flag int, direct bool) (File, error) {
-	open := os.OpenFile
+func Open(dir *os.File, name string, flag int, direct bool) (File, error) {
 	if direct {
-		open = directio.OpenFile
+		flag |= unix.O_DIRECT
 	}
-	f, err := open(path, flag|unix.O_NOFOLLOW, 0o600)
+	raw, err := dir.SyscallConn()
 	if err != nil {
 		return nil, err
 	}
-	return file{f}, nil
+	fd, path := -1, filepath.Join(dir.Name(), name)
+	if raw.Control(func(dirFD uintptr) {
+		for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+			fd, err = unix.Openat(int(dirFD), name, flag|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0o600)
+		}
+	}) != nil {
+		err = os.ErrClosed
+	}
+	if err != nil {
+		return nil, &os.PathError{Op: "open", Path: path, Err: err}
+	}
+	return file{os.NewFile(uintptr(fd), path)}, nil
 }
 
 type file struct{ *os.File }

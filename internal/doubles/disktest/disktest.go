@@ -99,7 +99,8 @@ func (d *Disk) next(call Call, path string, n int) (Fault, int) {
 }
 
 // Open is a disk.Opener.
-func (d *Disk) Open(path string, flag int, direct bool) (disk.File, error) {
+func (d *Disk) Open(dir *os.File, name string, flag int, direct bool) (disk.File, error) {
+	path := filepath.Join(dir.Name(), name)
 	switch fault, _ := d.next(Open, path, 0); {
 	case fault == Broken:
 		return nil, &os.PathError{Op: "open", Path: path, Err: syscall.EIO}
@@ -110,7 +111,7 @@ func (d *Disk) Open(path string, flag int, direct bool) (disk.File, error) {
 	if j := d.recording(); j != nil {
 		open = j.open
 	}
-	f, err := open(path, flag, direct)
+	f, err := open(dir, name, flag, direct)
 	if err != nil {
 		return nil, err
 	}

@@ -143,17 +143,16 @@ func (j *journal) tear(c change, file []byte) []byte {
 	return file
 }
 
-func (j *journal) open(path string, flag int, direct bool) (disk.File, error) {
+func (j *journal) open(dir *os.File, name string, flag int, direct bool) (disk.File, error) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	f, err := disk.Open(path, flag, direct)
+	f, err := disk.Open(dir, name, flag, direct)
 	switch {
-	case err == nil && filepath.Clean(path) == j.dir:
-		return recordedDir{f, j}, nil
-	case err != nil || filepath.Dir(path) != j.dir:
+	case err != nil || filepath.Clean(dir.Name()) != j.dir:
 		return f, err
+	case name == ".":
+		return recordedDir{f, j}, nil
 	}
-	name := filepath.Base(path)
 	if j.names[name] == nil {
 		j.link(link{to: name, inode: &inode{}})
 	}
