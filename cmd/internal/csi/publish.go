@@ -119,9 +119,9 @@ func (mgr *mountManager) refresh(m *stagingMount, v *volume) error {
 // rotate gives a running mount new keys. They may be allowed more than the old ones, so
 // nobody who has only the old ones may read what the mount caches from now on.
 //
-// So no later mount gets its old scope. Usually it is alone in that, and keeps it, and
-// so its cached data. Otherwise it moves to the scope of the new keys. A server fixes
-// a mount's scope when it starts to serve it, so reconcile then has the server restart.
+// The old scope is therefore closed to later mounts. If no other mount is in it, this one
+// stays, and keeps its cached data. Otherwise it moves to the scope of the new keys. A server
+// fixes a mount's scope when it starts to serve it, so reconcile then has the server restart.
 func (mgr *mountManager) rotate(m *stagingMount, v *volume) error {
 	dir, scope := filepath.Join(mgr.credentialsDir, m.name), m.state.Identity.Scope
 	err := mgr.scopes.retire(scope)
