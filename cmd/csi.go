@@ -21,12 +21,6 @@ import (
 var logFlags = []string{"log-level", "log-format"}
 
 func csiCommand() *cli.Command {
-	value := func(name, initial, usage string) cli.Flag {
-		return &cli.StringFlag{Name: name, Value: initial, Usage: usage}
-	}
-	ofMount := func(names ...string) []cli.Flag {
-		return slices.DeleteFunc(mountFlags(), func(f cli.Flag) bool { return !slices.Contains(names, f.Names()[0]) })
-	}
 	cacheFlags := slices.DeleteFunc(service.CacheFlags(), func(name string) bool { return name == "cache-dir" })
 	return &cli.Command{
 		Name:      "csi",
@@ -40,19 +34,19 @@ Examples:
   emberfs csi plugin --node-name node-1
   emberfs csi server --cache-dir /ssd/emberfs --ram-size 4G --flash-size 500G`,
 		Flags: slices.Concat(
-			group("Plugin and server", append(ofMount(logFlags...),
-				value("run-dir", "/run/emberfs", "the `DIR` on a tmpfs through which the two talk; the server must be in the plugin's group"),
-				value("metrics-address", "", "serve /metrics, /livez and /readyz on `HOST:PORT`"),
+			group("Plugin and server", append(mountFlagsNamed(logFlags...),
+				valueFlag("run-dir", "/run/emberfs", "the `DIR` on a tmpfs through which the two talk; the server must be in the plugin's group"),
+				valueFlag("metrics-address", "", "serve /metrics, /livez and /readyz on `HOST:PORT`"),
 			)...),
 			group("Plugin",
-				value("node-name", "", "the node's `NAME` in the cluster"),
-				value("kubelet-dir", "/var/lib/kubelet", "the kubelet's root `DIR`"),
-				value("server-deadline", "10m", "abort a mount that has had no server for `TIME`, so that programs fail and do not hang"),
-				value("inline-endpoints", "", "allow inline volumes, at these `URLS` with commas between; aws stands for AWS itself"),
-				value("directories", "", "allow these `DIRS`, with commas between, as sources of persistent volumes"),
+				valueFlag("node-name", "", "the node's `NAME` in the cluster"),
+				valueFlag("kubelet-dir", "/var/lib/kubelet", "the kubelet's root `DIR`"),
+				valueFlag("server-deadline", "10m", "abort a mount that has had no server for `TIME`, so that programs fail and do not hang"),
+				valueFlag("inline-endpoints", "", "allow inline volumes, at these `URLS` with commas between; aws stands for AWS itself"),
+				valueFlag("directories", "", "allow these `DIRS`, with commas between, as sources of persistent volumes"),
 			),
-			group("Server", append(ofMount(cacheFlags...), value("cache-dir", "/var/cache/emberfs", "keep the flash tier in `DIR`"))...),
-			group("Prepare", value("uid", "", "the server's `USER`")),
+			group("Server", append(mountFlagsNamed(cacheFlags...), valueFlag("cache-dir", "/var/cache/emberfs", "keep the flash tier in `DIR`"))...),
+			group("Prepare", valueFlag("uid", "", "the server's `USER`")),
 		),
 		Action: runCSI,
 	}

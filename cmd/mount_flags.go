@@ -18,9 +18,6 @@ import (
 )
 
 func mountFlags() []cli.Flag {
-	value := func(name, initial, usage string) cli.Flag {
-		return &cli.StringFlag{Name: name, Value: initial, Usage: usage}
-	}
 	derived := func(name, rule, usage string) cli.Flag {
 		return &cli.StringFlag{Name: name, DefaultText: rule, Usage: usage}
 	}
@@ -30,60 +27,69 @@ func mountFlags() []cli.Flag {
 			derived("ram-size", "512MiB, less on a small machine", "`SIZE` of the RAM tier, or a percentage of memory; 0 turns it off"),
 			derived("flash-size", "10GiB, less on a small disk", "`SIZE` of everything in the cache directory, or a percentage of its disk; 0 turns it off"),
 			derived("cache-dir", "one for each source in ~/.cache/emberfs", "keep the flash tier in `DIR`; mounts that name the same one share their cache"),
-			value("metadata-ttl", "1m", "the longest `TIME` that a change at the source stays unseen; 0s checks at every open, and forever never"),
+			valueFlag("metadata-ttl", "1m", "the longest `TIME` that a change at the source stays unseen; 0s checks at every open, and forever never"),
 			toggle("daemon", "go to the background once the mount is ready"),
 			toggle("supervise", "keep the mount, and all that is open in it, through a crash of the serving process"),
 			toggle("allow-other", "let other users read the mount, as far as modes and ACLs allow"),
 		),
 		group("S3",
-			value("endpoint", "", "`URL` of an S3-compatible store"),
-			value("region", "", "the bucket's `REGION`"),
-			value("profile", "", "the AWS profile `NAME`"),
+			valueFlag("endpoint", "", "`URL` of an S3-compatible store"),
+			valueFlag("region", "", "the bucket's `REGION`"),
+			valueFlag("profile", "", "the AWS profile `NAME`"),
 			toggle("anonymous", "read a public bucket without credentials"),
 			toggle("requester-pays", "accept the charges of a Requester Pays bucket"),
 			derived("addressing", "path with an endpoint, otherwise virtual", "`path|virtual`: name the bucket in the path or in the host name"),
 		),
 		group("Snapshots and replays",
-			value("snapshot", "", "show the tree in `FILE`, from 'emberfs snapshot', and never ask the source about a name; it may be s3://bucket/key"),
-			value("record", "", "note in `FILE` what programs read, for --replay"),
-			value("replay", "", "fetch what `FILE` has recorded, ahead of the programs; it may be s3://bucket/key"),
+			valueFlag("snapshot", "", "show the tree in `FILE`, from 'emberfs snapshot', and never ask the source about a name; it may be s3://bucket/key"),
+			valueFlag("record", "", "note in `FILE` what programs read, for --replay"),
+			valueFlag("replay", "", "fetch what `FILE` has recorded, ahead of the programs; it may be s3://bucket/key"),
 		),
 		group("Fetching",
-			value("prefetch", "auto", "`auto|eager|files|off`: prefetch up to ten times what is read, without that bound, only within files that are being read, or never"),
+			valueFlag("prefetch", "auto", "`auto|eager|files|off`: prefetch up to ten times what is read, without that bound, only within files that are being read, or never"),
 			derived("max-bandwidth", "no limit", "fetch at most `SIZE` a second from the source, readers first"),
-			value("timeout", "30s", "the longest `TIME` that a call waits for a source that makes no progress"),
+			valueFlag("timeout", "30s", "the longest `TIME` that a call waits for a source that makes no progress"),
 			derived("negative-ttl", "the same as --metadata-ttl", "the longest `TIME` that a name is taken to be missing, if that is to be shorter"),
-			value("hedge", "on", "`on|off`: send a hedged request when one to S3 is well behind"),
+			valueFlag("hedge", "on", "`on|off`: send a hedged request when one to S3 is well behind"),
 			&cli.StringFlag{Name: oldHedgeFlag, Value: "on", Hidden: true, Usage: "`on|off`: the earlier name of --hedge"},
 		),
 		group("Owners, modes and mount options",
-			value("uid", "", "show `USER`, a name or number, as the owner of everything"),
-			value("gid", "", "show `GROUP`, a name or number, as the group of everything"),
-			value("file-mode", "", "show files with the octal `MODE`"),
-			value("dir-mode", "", "show folders with the octal `MODE`"),
-			value("o", "", "`OPTIONS` as in fstab: flags without their dashes, and noexec and the like, with commas between"),
+			valueFlag("uid", "", "show `USER`, a name or number, as the owner of everything"),
+			valueFlag("gid", "", "show `GROUP`, a name or number, as the group of everything"),
+			valueFlag("file-mode", "", "show files with the octal `MODE`"),
+			valueFlag("dir-mode", "", "show folders with the octal `MODE`"),
+			valueFlag("o", "", "`OPTIONS` as in fstab: flags without their dashes, and noexec and the like, with commas between"),
 		),
 		group("Sharing between machines",
-			value("shared-cache", "", "share blocks with other machines through the Redis or Valkey at `URL`; the password may be in "+sharedPasswordVariable),
-			value("shared-name", "", "the `NAME` of a directory source in the shared cache, the same on every machine"),
+			valueFlag("shared-cache", "", "share blocks with other machines through the Redis or Valkey at `URL`; the password may be in "+sharedPasswordVariable),
+			valueFlag("shared-name", "", "the `NAME` of a directory source in the shared cache, the same on every machine"),
 		),
 		group("Logs and measurements",
 			derived("log-file", "standard error; with --daemon, a file that the ready line names", "append the log to `FILE`"),
-			value("log-level", "info", "`LEVEL`: debug, info, warn or error"),
-			value("log-format", "text", "`FORMAT`: text or json"),
-			value("metrics-address", "", "serve Prometheus metrics at /metrics on `HOST:PORT`"),
-			value("trace", "", "record the blocks that are read to `FILE`, for 'emberfs simulate'"),
+			valueFlag("log-level", "info", "`LEVEL`: debug, info, warn or error"),
+			valueFlag("log-format", "text", "`FORMAT`: text or json"),
+			valueFlag("metrics-address", "", "serve Prometheus metrics at /metrics on `HOST:PORT`"),
+			valueFlag("trace", "", "record the blocks that are read to `FILE`, for 'emberfs simulate'"),
 		),
 		group("Tuning the cache",
-			value("compression", "s2", "`CODEC`: none, s2, zstd or zstd-best"),
-			value("block-size", "256KiB", "`SIZE` of the unit that is fetched and cached"),
+			valueFlag("compression", "s2", "`CODEC`: none, s2, zstd or zstd-best"),
+			valueFlag("block-size", "256KiB", "`SIZE` of the unit that is fetched and cached"),
 			derived("segment-size", "derived from the flash size", "`SIZE` of the unit that is written to flash and reclaimed"),
-			value("ram-policy", "clfus", "`POLICY` of the RAM tier: clfus or s3fifo"),
-			value("flash-policy", policy.DefaultFlashPolicy, "`POLICY` of the flash tier: ripq-reuse, ripq-slru-L, ripq-gdsf-L or s3fifo"),
-			value("policy", "", "`s3fifo` for both tiers"),
-			value("flash-admission", "on", "`on|off`: once flash is full, turn away blocks that are unlikely to be read again"),
+			valueFlag("ram-policy", "clfus", "`POLICY` of the RAM tier: clfus or s3fifo"),
+			valueFlag("flash-policy", policy.DefaultFlashPolicy, "`POLICY` of the flash tier: ripq-reuse, ripq-slru-L, ripq-gdsf-L or s3fifo"),
+			valueFlag("policy", "", "`s3fifo` for both tiers"),
+			valueFlag("flash-admission", "on", "`on|off`: once flash is full, turn away blocks that are unlikely to be read again"),
 		),
 	)
+}
+
+func valueFlag(name, initial, usage string) cli.Flag {
+	return &cli.StringFlag{Name: name, Value: initial, Usage: usage}
+}
+
+// mountFlagsNamed returns some of mount's flags, in mount's order, for another command.
+func mountFlagsNamed(names ...string) []cli.Flag {
+	return slices.DeleteFunc(mountFlags(), func(f cli.Flag) bool { return !slices.Contains(names, f.Names()[0]) })
 }
 
 // group puts flags under one heading in the help.

@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
-	"slices"
 	"syscall"
 	"time"
 
@@ -31,11 +30,6 @@ func snapshotCommand() *cli.Command {
 		&cli.BoolFlag{Name: "diff", Usage: "show what differs between two snapshots instead"},
 		&cli.BoolFlag{Name: "json", Usage: "with --list or --diff, print a JSON object on each line"},
 	}
-	for _, flag := range mountFlags() {
-		if slices.Contains(sourceFlags, flag.Names()[0]) {
-			flags = append(flags, flag)
-		}
-	}
 	return &cli.Command{
 		Name:      "snapshot",
 		Usage:     "write a source's names and versions to a file",
@@ -52,7 +46,7 @@ Examples:
   emberfs snapshot s3://bucket/train train.snap
   emberfs snapshot --at 2025-02-01 s3://bucket/train february.snap
   emberfs snapshot --diff february.snap train.snap`,
-		Flags:  flags,
+		Flags:  append(flags, mountFlagsNamed(sourceFlags...)...),
 		Action: runSnapshot,
 	}
 }

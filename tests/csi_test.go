@@ -192,7 +192,7 @@ func TestCSISlowStartGoesOnBetweenTheKubeletsCalls(t *testing.T) {
 	r.bucket(tree)
 	n := r.newNode()
 	wanted, abandoned := n.volume("wanted"), n.volume("abandoned")
-	release := r.hold(anyRequest)
+	release := r.hold(s3test.Any)
 	for _, v := range []volume{wanted, abandoned} {
 		ctx, giveUp := context.WithCancel(t.Context())
 		before := r.s3.Counts().Requests()

@@ -189,7 +189,7 @@ func TestPinsAreServedWhenTheLinkToTheSourceIsAway(t *testing.T) {
 func TestADaemonLeavesItsProcessGroupOnlyOnceItHasMounted(t *testing.T) {
 	r := newRig(t)
 	r.bucket(files{"file": nil})
-	release := r.hold(anyRequest)
+	release := r.hold(s3test.Any)
 	command := r.startScript(`emberfs mount --daemon --supervise --log-file log --flash-size 0 s3://data mnt & echo $!; wait $!`)
 	child := func(parent string) (pid string) {
 		r.eventually("the next process runs", func() bool {

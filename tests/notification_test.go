@@ -37,7 +37,7 @@ func duringStuckEvict(t *testing.T, flags []string, test func(m *mount, server i
 		waitsOn func(*http.Request) bool
 	}{
 		"page":   {`cat mnt/file`, s3test.IsGet},
-		"folder": {`test ! -e mnt/missing; cat mnt/file`, anyRequest},
+		"folder": {`test ! -e mnt/missing; cat mnt/file`, s3test.Any},
 	} {
 		t.Run(lock, func(t *testing.T) {
 			r := newRig(t)

@@ -215,7 +215,7 @@ func TestCachedFilesAreReadableBehindStuckReaders(t *testing.T) {
 	for name, c := range map[string]struct {
 		stalls func(*http.Request) bool
 		size   int
-	}{"all requests": {anyRequest, 200 * kib}, "only reads": {s3test.IsGet, 200 * kib}, "single pages": {anyRequest, 1000}} {
+	}{"all requests": {s3test.Any, 200 * kib}, "only reads": {s3test.IsGet, 200 * kib}, "single pages": {s3test.Any, 1000}} {
 		t.Run(name, func(t *testing.T) {
 			r, cached, cold := newRig(t), series("cached/%d", 4, mib), series("cold/%03d", 100, c.size)
 			m := r.mount(r.bucket(cached, cold).name, "--timeout=10m")

@@ -150,8 +150,6 @@ func (r *rig) hold(match func(*http.Request) bool) (release func()) {
 	return func() { close(released) }
 }
 
-func anyRequest(*http.Request) bool { return true }
-
 // mountShare shows src at share through a FUSE server that stands in for NFS:
 // SIGSTOP hangs it, and it can be unmounted from under emberfs.
 func (r *rig) mountShare() *process {

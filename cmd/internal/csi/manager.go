@@ -33,9 +33,10 @@ type mountManager struct {
 }
 
 type stagingMount struct {
-	name, point string
-	device      string          // "major:minor", which its bind mounts have too
-	state       *handover.State // nil for one that is known only from the table
+	name, point    string
+	credentialsDir string
+	device         string          // "major:minor", which its bind mounts have too
+	state          *handover.State // nil for one that is known only from the table
 
 	// The server may lag behind a rotation, and so have the mount in another scope than state says.
 	scopeAtServer string    // "" while it does not have the mount's files
@@ -155,7 +156,10 @@ func (mgr *mountManager) adopt(state *handover.State, answering bool) {
 }
 
 func (mgr *mountManager) track(name, device string) *stagingMount {
-	m := &stagingMount{name: name, point: filepath.Join(mgr.stagingDir, name), device: device, lastAnswered: time.Now(), wantedAt: map[string]bool{}}
+	m := &stagingMount{
+		name: name, point: filepath.Join(mgr.stagingDir, name), credentialsDir: filepath.Join(mgr.credentialsDir, name),
+		device: device, lastAnswered: time.Now(), wantedAt: map[string]bool{},
+	}
 	mgr.mounts[name] = m
 	return m
 }
@@ -178,12 +182,12 @@ func (mgr *mountManager) noteEnded(ended *handover.State, failure string) {
 // reconcileEvery is the pace of retries, and the precision of the deadline.
 const reconcileEvery = 2 * time.Second
 
-func (mgr *mountManager) keepReconciling() {
-	for ; ; time.Sleep(reconcileEvery) {
-		mgr.mu.Lock()
-		mgr.reconcile()
-		mgr.unlockAndNotify()
-	}
+// startReconciling returns after a first round, so that the kubelet's first call finds the mounts that are there.
+func (mgr *mountManager) startReconciling() {
+	mgr.mu.Lock()
+	defer mgr.unlockAndNotify()
+	mgr.reconcile()
+	time.AfterFunc(reconcileEvery, mgr.startReconciling)
 }
 
 // reconcile takes each staging mount a step towards being served or being gone. It

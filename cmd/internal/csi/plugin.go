@@ -63,10 +63,7 @@ func RunPlugin(ctx context.Context, o PluginOptions) error {
 	if _, err := lock(ctx, filepath.Join(o.RunDir, pluginLock), func() { p.ready.Store(true) }); err != nil {
 		return unlessStopped(ctx, err)
 	}
-	p.mounts.mu.Lock()
-	p.mounts.reconcile() // so that the first call finds the mounts that are there
-	p.mounts.unlockAndNotify()
-	go p.mounts.keepReconciling()
+	p.mounts.startReconciling()
 
 	link, err := listen("unixpacket", filepath.Join(o.RunDir, linkSocket), 0o660)
 	if err != nil {

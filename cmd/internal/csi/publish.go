@@ -2,7 +2,6 @@ package csi
 
 import (
 	"context"
-	"path/filepath"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -93,13 +92,11 @@ func (mgr *mountManager) mountFor(v *volume, state *handover.State) (*stagingMou
 	if m := mgr.mounts[name]; m != nil {
 		return m, mgr.refresh(m, v)
 	}
-	dir := filepath.Join(mgr.credentialsDir, name)
-	state.Identity = v.credentials.identity(dir, scope)
 	m, err := mgr.stage(name, state)
 	if err != nil {
 		return nil, err
 	}
-	if err := v.credentials.store(credentialsFile(dir, scope)); err != nil {
+	if err := m.setCredentials(v.credentials, scope); err != nil {
 		mgr.remove(m, err)
 		return nil, err
 	}
@@ -107,13 +104,25 @@ func (mgr *mountManager) mountFor(v *volume, state *handover.State) (*stagingMou
 	return m, nil
 }
 
+// setCredentials writes the file that the server reads them from, and then has the mount's state name it.
+func (m *stagingMount) setCredentials(c credentials, scope string) error {
+	if err := c.store(credentialsFile(m.credentialsDir, scope)); err != nil {
+		return err
+	}
+	m.state.Identity = c.identity(m.credentialsDir, scope)
+	return nil
+}
+
 // refresh gives a running mount a pod's latest token or keys.
 func (mgr *mountManager) refresh(m *stagingMount, v *volume) error {
-	dir := filepath.Join(mgr.credentialsDir, m.name)
-	if v.credentials.hasKeys() && !v.credentials.matchesFile(credentialsFile(dir, m.state.Identity.Scope)) {
+	switch file := credentialsFile(m.credentialsDir, m.state.Identity.Scope); {
+	case v.credentials.matchesFile(file):
+		return nil
+	case v.credentials.hasKeys():
 		return mgr.rotate(m, v)
+	default:
+		return v.credentials.store(file)
 	}
-	return v.credentials.store(credentialsFile(dir, m.state.Identity.Scope))
 }
 
 // rotate gives a running mount new keys. They may be allowed more than the old ones, so
@@ -123,18 +132,17 @@ func (mgr *mountManager) refresh(m *stagingMount, v *volume) error {
 // stays, and keeps its cached data. Otherwise it moves to the scope of the new keys. A server
 // fixes a mount's scope when it starts to serve it, so reconcile then has the server restart.
 func (mgr *mountManager) rotate(m *stagingMount, v *volume) error {
-	dir, scope := filepath.Join(mgr.credentialsDir, m.name), m.state.Identity.Scope
+	scope := m.state.Identity.Scope
 	err := mgr.scopes.retire(scope)
 	if err == nil && !mgr.isAloneInScope(m) {
 		scope, err = mgr.scopes.scopeOf(v)
 	}
 	if err == nil {
-		err = v.credentials.store(credentialsFile(dir, scope))
+		err = m.setCredentials(v.credentials, scope)
 	}
 	if err != nil {
 		return err
 	}
-	m.state.Identity = v.credentials.identity(dir, scope)
 	mgr.log.Info("a volume has new keys", "mount", m.name)
 	return nil
 }

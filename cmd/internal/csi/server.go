@@ -12,6 +12,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/emberfs/emberfs/cmd/internal/handover"
 	"github.com/emberfs/emberfs/cmd/internal/lifecycle"
@@ -120,7 +121,7 @@ func (s *server) mountsAreSafe() bool {
 // connectToPlugins stays connected to one plugin after another.
 func (s *server) connectToPlugins() {
 	address := &net.UnixAddr{Net: "unixpacket", Name: filepath.Join(s.RunDir, linkSocket)}
-	for ; ; _ = pause(context.Background(), pollInterval) {
+	for ; ; time.Sleep(pollInterval) {
 		conn, err := net.DialUnix(address.Net, nil, address)
 		if err != nil {
 			continue

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -66,7 +65,7 @@ func (m *stagingMount) bind(target string) error {
 // remove ends a mount, and the server then sees its connection end. Pods that still have it get errors.
 func (mgr *mountManager) remove(m *stagingMount, cause error) {
 	// MNT_FORCE aborts the connection, which a copy of the mount in any other namespace would keep alive.
-	err := errors.Join(unmount(m.point, unix.MNT_FORCE), os.RemoveAll(filepath.Join(mgr.credentialsDir, m.name)))
+	err := errors.Join(unmount(m.point, unix.MNT_FORCE), os.RemoveAll(m.credentialsDir))
 	if err != nil {
 		mgr.log.Warn("cannot remove all of a mount", "mount", m.name, "error", err)
 	}
