@@ -29,7 +29,7 @@ func (f *File) Guess(offset int64, kind struct{ Unopened, Bulk bool }) int64 {
 		by = blocks.Rest
 	}
 	for ; offset < f.size; offset += f.WarmStep() {
-		if !port.Prefetch(port.Absent(offset/f.blockSize(), f.blocksIn(offset+f.WarmStep())), by) {
+		if _, ok := port.Prefetch(port.Absent(offset/f.blockSize(), f.blocksIn(offset+f.WarmStep())), by); !ok {
 			return offset
 		}
 	}

@@ -70,6 +70,19 @@ func TestSmallFilesComeBackFromFlashInOneRequest(t *testing.T) {
 	}
 }
 
+func TestPrefetchLeavesOutBlocksThatAReaderGotFirst(t *testing.T) {
+	r := newRig(t, 0, 64*mib)
+	f := r.put("file", make([]byte, 4*blockSize))
+	port := filePort{f.File}
+	absent := port.Absent(0, 4)
+	r.must(f.check(t.Context(), 0, blockSize))
+	r.settle() // block 0 is now only on flash, and block 2 will be in its load
+	r.must(f.check(t.Context(), 2*blockSize, 1))
+	if started, ok := port.Prefetch(absent, blocks.Rest); !ok || !slices.Equal(started, []int64{1, 3}) {
+		t.Errorf("started %v, %v", started, ok)
+	}
+}
+
 func TestFirstReadOfAPrefetchOnFlashIsNoHit(t *testing.T) {
 	r := newRig(t, 0, 64*mib)
 	f := r.put("f", sourcetest.Noise(1, blockSize))

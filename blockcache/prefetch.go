@@ -103,7 +103,7 @@ func (f filePort) Absent(first, end int64) (absent []int64) {
 	return absent
 }
 
-func (f filePort) Prefetch(indexes []int64, by blocks.Predictor) bool {
+func (f filePort) Prefetch(indexes []int64, by blocks.Predictor) (started []int64, ok bool) {
 	c := f.cache
 	why, link := forReadAhead, c.link()
 	requests, bytes := int64(link.PrefetchRequests), link.PrefetchBytes
@@ -113,20 +113,21 @@ func (f filePort) Prefetch(indexes []int64, by blocks.Predictor) bool {
 	failedAt := f.failedAt.Load()
 	backlogged := c.prefetching.requests.Load() >= requests || c.prefetching.bytes.Load() >= bytes
 	if backlogged || failedAt != nil && c.opts.Clock.Since(*failedAt) < failureMemory {
-		return false
+		return nil, false
 	}
 
 	c.inFlight.mu.Lock()
 	defer c.inFlight.unlock()
-	refs := f.withoutLoads(indexes)
+	refs := slices.DeleteFunc(f.withoutLoads(indexes), func(ref blockRef) bool { return ref.storedSize > 0 })
 	if !c.hasRoom(f.File, refs, why) {
-		return false
+		return nil, false
 	}
 	for _, ref := range refs {
 		c.marks.add(f.block(ref.index).Key, by)
+		started = append(started, ref.index)
 	}
 	c.launch(f.File, refs, why)
-	return true
+	return started, true
 }
 
 // withoutLoads returns those of some blocks that are neither in RAM nor being loaded. The caller holds inFlight.mu.

@@ -58,9 +58,10 @@ type Limits struct {
 type File interface {
 	// Absent returns those blocks from first up to end that are neither cached nor being loaded.
 	Absent(first, end int64) []int64
-	// Prefetch starts fetching absent blocks, given in ascending order. It
-	// returns false, and starts nothing, if there is no room or the source is failing.
-	Prefetch(indexes []int64, by Predictor) bool
+	// Prefetch starts fetching some blocks, given in ascending order. It returns those
+	// that it started, since a reader may have asked for others after Absent named them.
+	// It returns false, and starts nothing, if there is no room or the source is failing.
+	Prefetch(indexes []int64, by Predictor) (started []int64, ok bool)
 	// Abandon lets others have the memory of a prefetched block that nobody has read.
 	Abandon(index int64)
 	// IsWhole reports whether every block can be read without the source.

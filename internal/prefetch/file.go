@@ -123,35 +123,41 @@ func (e *engine) fetch(f *file, s span, step int64, by blocks.Predictor) (reache
 
 // request asks the source for absent blocks, if there is credit and room, and does the accounts.
 func (e *engine) request(f *file, indexes []int64, by blocks.Predictor) bool {
-	var cost amount
-	for i, index := range indexes {
-		cost.bytes += e.blockLength(f, index)
-		if i == 0 || index != indexes[i-1]+1 {
-			cost.requests++
-		}
-	}
 	multiple := int64(creditMultiple)
 	if by == blocks.Rest { // which leaves some credit for what is needed sooner
 		multiple--
 	}
-	if !e.credit.covers(cost, multiple) {
+	if !e.credit.covers(e.costOf(f.size, indexes), multiple) {
 		return false
 	}
-	if !f.blocks.Prefetch(indexes, by) {
+	started, ok := f.blocks.Prefetch(indexes, by)
+	if !ok {
 		e.noRoom = true
 		return false
 	}
+	cost := e.costOf(f.size, started)
 	e.credit.spent.add(cost)
 	e.accounts[by].fetched += cost.bytes
 	e.accounts[by].pending += cost.bytes
 	if by == blocks.Rest { // too many to list, and read at any time
-		e.rest.unread += int64(len(indexes))
+		e.rest.unread += int64(len(started))
 		return true
 	}
-	for _, index := range indexes {
+	for _, index := range started {
 		f.unread = append(f.unread, prefetched{index: index, by: by})
 	}
 	return true
+}
+
+// costOf returns what it takes to fetch some blocks, in ascending order, of a file of that size.
+func (e *engine) costOf(size int64, indexes []int64) (cost amount) {
+	for i, index := range indexes {
+		cost.bytes += min(e.blockSize, size-index*e.blockSize)
+		if i == 0 || index != indexes[i-1]+1 {
+			cost.requests++
+		}
+	}
+	return cost
 }
 
 // noteUse takes the blocks of a read off a file's unread ones, and writes off those that the program has passed by.

@@ -165,16 +165,17 @@ func (e *engine) fetchStep(s *replayStep) bool {
 			e.noRoom = e.noRoom || r.ahead == 0 // then only the room is lacking, which comes without an event
 			return false
 		}
-		if len(absent) > 0 && !f.blocks.Prefetch(absent, blocks.History) {
-			e.noRoom = true
-			return false
+		var bytes int64
+		if len(absent) > 0 {
+			started, ok := f.blocks.Prefetch(absent, blocks.History)
+			if !ok {
+				e.noRoom = true
+				return false
+			}
+			bytes = e.costOf(f.size, started).bytes
 		}
 		if isNear && int64(len(absent)) < part.End-part.First {
 			e.world.recall(part)
-		}
-		var bytes int64
-		for _, index := range absent {
-			bytes += min(e.blockSize, f.size-index*e.blockSize)
 		}
 		e.accounts[blocks.History].fetched += bytes
 		e.accounts[blocks.History].pending += bytes

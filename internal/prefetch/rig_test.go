@@ -120,11 +120,11 @@ func (f cachedFile) Absent(first, end int64) (absent []int64) {
 	return absent
 }
 
-func (f cachedFile) Prefetch(indexes []int64, by blocks.Predictor) bool {
+func (f cachedFile) Prefetch(indexes []int64, by blocks.Predictor) ([]int64, bool) {
 	if !f.isChanged() {
 		f.fetch(indexes, cachedBlock{by: by, prefetched: true})
 	}
-	return true
+	return indexes, true
 }
 
 func (f cachedFile) isChanged() bool {
