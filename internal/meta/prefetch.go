@@ -25,6 +25,14 @@ func (t *Tree) Prefetch(folder string, previous *Page) *Page {
 	return p
 }
 
+// PrefetchAlone fetches a folder's first page with a request of its own. That comes
+// sooner than by way of a subtree (subtree.go), which costs fewer requests.
+func (t *Tree) PrefetchAlone(folder string) {
+	if t.opts.TTL > 0 {
+		_, _ = t.next(t.ctx, t.folder(folder), nil, prefetcher) // a program's own request will report a failure
+	}
+}
+
 // IsListed reports whether a Prefetch of a folder's first page would send no
 // request, as far as memory tells: the page is fresh, or on its way.
 func (t *Tree) IsListed(folder string) bool {

@@ -1,6 +1,7 @@
 package prefetch
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"path"
@@ -331,6 +332,46 @@ func TestSecondStartFetchesWhatTheFirstRead(t *testing.T) {
 		r.mount()
 		r.cat(shuffled(1, loaded)...)
 		r.expect(150, 1.2)
+	})
+}
+
+func TestSecondStartDoesNotWaitForNamesAfterAStrayAccess(t *testing.T) {
+	library, loaded := modules()
+	simulate(t, Auto, library, func(r *rig) {
+		defer r.withFlash()()
+		r.cat(loaded...)
+		r.list("")
+		r.source.SetFault(func(_ context.Context, op, _ string) error {
+			if time.Sleep(trip); op == "ListBelow" { // a store takes its time over a full page
+				time.Sleep(3 * trip)
+			}
+			return nil
+		}, 0)
+
+		r.unmount()
+		time.Sleep(2 * ttl)
+		r.mount()
+		r.list("")
+		r.beginJob()
+		r.cat(loaded...)
+		r.expect(3, 0)
+	})
+}
+
+func TestSecondWalkCostsNoMoreListingsThanTheFirst(t *testing.T) {
+	simulate(t, Auto, sized(kib, series("set/%03d/%d", 100, 2)), func(r *rig) {
+		defer r.withFlash()()
+		find := walking{order{}, 9, func(string) bool { return false }}
+		r.walk("", find)
+		first := r.bill()
+
+		r.unmount()
+		time.Sleep(2 * ttl)
+		r.mount()
+		r.walk("", find)
+		if second := r.bill(); second.lists > first.lists {
+			t.Errorf("%d listings, after %d", second.lists, first.lists)
+		}
 	})
 }
 

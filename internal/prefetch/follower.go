@@ -33,6 +33,15 @@ type access struct {
 	path string
 }
 
+// folder returns the one whose listing the access needs.
+func (a access) folder() string {
+	if a.what == listing {
+		return a.path
+	}
+	parent, _ := meta.Split(a.path)
+	return parent
+}
+
 type accessKind byte
 
 // These values are stored in the history.

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/emberfs/emberfs/internal/blocks"
+	"github.com/emberfs/emberfs/internal/meta"
 )
 
 // A program that starts again does as it did before. The history is a log of the
@@ -64,6 +65,8 @@ func (h *history) encode() []byte {
 
 func (h *history) end() int { return h.dropped + len(h.log) }
 
+func (h *history) at(place int) access { return h.log[place-h.dropped] }
+
 func (h *history) add(a access) {
 	h.places[a] = h.end()
 	h.log, h.bytes, h.changed = append(h.log, a), h.bytes+accessOverhead+len(a.path), true
@@ -81,6 +84,8 @@ func (h *history) add(a access) {
 type repetition struct {
 	places     []int // where its last few accesses were in the history before
 	confidence int
+	// The folders of the accesses from listedFrom up to listedEnd have been asked for.
+	listedFrom, listedEnd int
 }
 
 // add takes the earlier place of an access, and reports whether the job is repeating what happened there.
@@ -110,12 +115,55 @@ func (e *engine) followHistory(a access, foreseen bool) {
 		return
 	}
 	repeats := known && e.repetition.add(place)
+	if known && e.repetition.confidence > minConfidence {
+		e.listHistoryAfter(place)
+	}
 	end := h.end()
 	h.add(a)
 	if repeats && !foreseen {
 		e.follow(blocks.History, filter{}, func(r *route) {
-			for next := place + 1; next >= h.dropped && next < end && r.yield(step{access: h.log[next-h.dropped]}); next++ {
+			for next := place + 1; next >= h.dropped && next < end && r.yield(step{access: h.at(next)}); next++ {
 			}
 		})
 	}
+}
+
+// listHistoryAfter lists the folders of the accesses that followed one. It starts sooner
+// and looks further than a follower: a listing costs little, and a program gets
+// through dozens of cached files in the time of one.
+func (e *engine) listHistoryAfter(place int) {
+	r := &e.repetition
+	if place < r.listedFrom || place >= r.listedEnd {
+		r.listedFrom, r.listedEnd = place, place+1
+	}
+	var folders []string
+	for ; r.listedEnd < min(place+maxWindow, e.history.end()); r.listedEnd++ {
+		end := len(folders)
+		for folder := e.history.at(r.listedEnd).folder(); folder != ""; folder, _ = meta.Split(folder) {
+			if e.world.isListed(folder) || slices.Contains(folders, folder) {
+				break
+			}
+			folders = slices.Insert(folders, end, folder) // before its subfolder
+		}
+	}
+	// A subtree is listed in the order of its keys. That keeps ahead of a walk,
+	// but a program that jumps about would wait for one folder after another.
+	list := e.world.listAlone
+	if isMostlyAscending(folders) {
+		list = e.listOnce
+	}
+	for _, folder := range folders {
+		list(folder)
+	}
+}
+
+// isMostlyAscending allows for a walk's order, which is not quite that of the keys. In a random one half the steps descend.
+func isMostlyAscending(paths []string) bool {
+	descents := 0
+	for i := 1; i < len(paths); i++ {
+		if paths[i] < paths[i-1] {
+			descents++
+		}
+	}
+	return 4*descents <= len(paths)
 }

@@ -48,6 +48,8 @@ func (m *mount) list(folder string, previous *meta.Page, then func(*meta.Page)) 
 	}()
 }
 
+func (m *mount) listAlone(folder string) { go m.tree.PrefetchAlone(folder) }
+
 func (m *mount) lookUp(path string, then func(meta.Entry, bool)) {
 	go func() {
 		e, found := m.tree.PrefetchPath(path)
