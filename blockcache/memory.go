@@ -8,8 +8,9 @@ import (
 
 const (
 	// A link is full only while its speed times the time of a request is under way.
-	// That time is taken to be minRequestTime, which a cloud store needs for the largest, or on a far link a few latencies.
-	minRequestTime      = 120 * time.Millisecond
+	// That time is taken to be minRequestTime, or on a far link a few latencies. A cloud store needs about
+	// two thirds of it for the largest request, and the rest lets the buffers grow while they set the speed.
+	minRequestTime      = 150 * time.Millisecond
 	latenciesPerRequest = 3
 	// flashRequestTime is the same time for flash.
 	flashRequestTime = 25 * time.Millisecond
@@ -73,8 +74,7 @@ func (m *memory) measure(caches []*Cache) {
 		c.received = received
 		c.opts.Scheduler.Received(received)
 	}
-	m.onTheWay = max((m.onTheWay+covered)/2, m.onTheWay*31/32) // one burst is no measure, and one pause even less
-	m.onTheWay = max(m.onTheWay, backlogGain*m.inFlight.takeBacklog())
+	m.onTheWay = max(covered, backlogGain*m.inFlight.takeBacklog(), m.onTheWay*31/32) // it falls slowly, to outlast a pause
 	m.measured, m.fromFlash = now, fromFlash
 	if covered > 0 {
 		m.lastLoaded = now
