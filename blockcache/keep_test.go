@@ -76,7 +76,7 @@ func TestPrefetchLeavesOutBlocksThatAReaderGotFirst(t *testing.T) {
 	port := filePort{f.File}
 	absent := port.Absent(0, 4)
 	r.must(f.check(t.Context(), 0, blockSize))
-	r.settle() // block 0 is now only on flash, and block 2 will be in its load
+	r.settle() // block 0 is now only on flash, and block 2 will still be in the in-flight buffers
 	r.must(f.check(t.Context(), 2*blockSize, 1))
 	if started, ok := port.Prefetch(absent, blocks.Rest); !ok || !slices.Equal(started, []int64{1, 3}) {
 		t.Errorf("started %v, %v", started, ok)

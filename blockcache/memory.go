@@ -8,8 +8,8 @@ import (
 
 const (
 	// A link is full only while its speed times the time of a request is under way.
-	// That time is taken to be minRequestTime, or on a far link a few latencies. A cloud store needs about
-	// two thirds of it for the largest request, and the rest lets the buffers grow while they set the speed.
+	// That time is taken to be minRequestTime, or on a far link a few latencies. A cloud store needs about 100 ms
+	// for the largest request. The rest is headroom, so buffers that limit the speed grow at each measurement.
 	minRequestTime      = 150 * time.Millisecond
 	latenciesPerRequest = 3
 	// flashRequestTime is the same time for flash.
@@ -74,7 +74,7 @@ func (m *memory) measure(caches []*Cache) {
 		c.received = received
 		c.opts.Scheduler.Received(received)
 	}
-	m.onTheWay = max(covered, backlogGain*m.inFlight.takeBacklog(), m.onTheWay*31/32) // it falls slowly, to outlast a pause
+	m.onTheWay = max(covered, backlogGain*m.inFlight.takeBacklog(), m.onTheWay*31/32) // it rises at once, and halves in about 2 s
 	m.measured, m.fromFlash = now, fromFlash
 	if covered > 0 {
 		m.lastLoaded = now

@@ -58,8 +58,8 @@ type Limits struct {
 type File interface {
 	// Absent returns those blocks from first up to end that are neither cached nor being loaded.
 	Absent(first, end int64) []int64
-	// Prefetch starts fetching some blocks, given in ascending order. It returns those
-	// that it started, since a reader may have asked for others after Absent named them.
+	// Prefetch starts fetching some blocks, given in ascending order. It skips those
+	// that have been cached or requested since Absent, and returns the rest.
 	// It returns false, and starts nothing, if there is no room or the source is failing.
 	Prefetch(indexes []int64, by Predictor) (started []int64, ok bool)
 	// Abandon lets others have the memory of a prefetched block that nobody has read.

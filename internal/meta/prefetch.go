@@ -25,9 +25,9 @@ func (t *Tree) Prefetch(folder string, previous *Page) *Page {
 	return p
 }
 
-// PrefetchAlone fetches a folder's first page with a request of its own. That comes
-// sooner than by way of a subtree (subtree.go), which costs fewer requests.
-func (t *Tree) PrefetchAlone(folder string) {
+// PrefetchNow fetches a folder's first page. Unlike Prefetch, it neither starts nor waits
+// for the listing of a whole subtree (subtree.go): less latency, for more requests.
+func (t *Tree) PrefetchNow(folder string) {
 	if t.opts.TTL > 0 {
 		_, _ = t.next(t.ctx, t.folder(folder), nil, prefetcher) // a program's own request will report a failure
 	}

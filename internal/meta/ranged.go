@@ -145,7 +145,7 @@ func (t byRange) page(ctx context.Context, f *folder, key string, w waiter) (*Pa
 		if w.prefetch && !t.isInFlight(f, key, tries) && !t.opts.MayPrefetch() {
 			return nil, errDeclined
 		}
-		if tries == 0 && !w.background && !t.IsListed(f.path) { // a prefetch has said so in awaitSubtree
+		if tries == 0 && !w.background && !t.IsListed(f.path) { // prefetches do this in awaitSubtree
 			t.noteListing(f.path)
 		}
 		f.mu.Lock()

@@ -33,7 +33,7 @@ type walkState struct {
 	listed bool   // its subtree has been, or that was tried
 }
 
-// noteListing is told of each folder that is about to be listed alone, other than for a refresh.
+// noteListing is told of each folder that is about to be listed alone, other than for a refresh or by PrefetchNow.
 func (t *Tree) noteListing(path string) {
 	if path == "" || t.opts.TTL == 0 || t.noSubtrees.Load() {
 		return

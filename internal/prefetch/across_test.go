@@ -14,6 +14,7 @@ import (
 	"github.com/emberfs/emberfs/backing"
 	"github.com/emberfs/emberfs/internal/blocks"
 	"github.com/emberfs/emberfs/internal/meta"
+	"github.com/emberfs/emberfs/internal/ranges"
 )
 
 // A walking program goes through a tree.
@@ -371,6 +372,29 @@ func TestSecondWalkCostsNoMoreListingsThanTheFirst(t *testing.T) {
 		r.walk("", find)
 		if second := r.bill(); second.lists > first.lists {
 			t.Errorf("%d listings, after %d", second.lists, first.lists)
+		}
+	})
+}
+
+func TestAnotherSampleOfTheFoldersListsFewOthers(t *testing.T) {
+	paths := series("set/%03d/%d", 1000, 1)
+	simulate(t, Auto, sized(kib, paths), func(r *rig) {
+		defer r.withFlash()()
+		r.source.SetFault(func(_ context.Context, op, _ string) error {
+			if time.Sleep(trip); op == "ListBelow" { // so that each folder costs a request
+				return ranges.ErrUnordered
+			}
+			return nil
+		}, 0)
+		r.cache.setRoom(0, 40*kib)
+		r.cat(shuffled(1, paths)...)
+
+		r.unmount()
+		time.Sleep(2 * ttl)
+		r.mount()
+		r.cat(shuffled(2, paths)[:100]...)
+		if b := r.bill(); b.lists > 400 { // about 250 without the history, and 900 on all the credit
+			t.Error(b)
 		}
 	})
 }

@@ -35,8 +35,8 @@ type world interface {
 	isListed(folder string) bool
 	// list fetches the page after previous. It passes nil for a failure.
 	list(folder string, previous *meta.Page, then func(*meta.Page))
-	// listAlone fetches a folder's first page at once, where list may wait for the listing of a whole subtree.
-	listAlone(folder string)
+	// listNow fetches a folder's first page at once, where list may wait for the listing of a whole subtree.
+	listNow(folder string)
 	// lookUp fetches all that a program's lookup of a path would wait for.
 	lookUp(path string, then func(e meta.Entry, found bool))
 	// listMore fetches more of a long folder, in which so many lookups have missed.
@@ -190,11 +190,11 @@ func (e *engine) listed(folder string, first *meta.Page) {
 
 // missed is told when a lookup of a name, or with "" a listing, has to wait for the source.
 func (e *engine) missed(folder, name string) {
-	path := folder
 	if name != "" {
-		path = meta.Join(folder, name)
+		e.noteAccess(access{lookup, meta.Join(folder, name)})
+	} else if place, known := e.history.placeOfFolder(folder); known {
+		e.prefetchFoldersAfter(place) // the next access would do that too, but a round trip later
 	}
-	e.noteAccess(access{lookup, path})
 	e.payRentForNames(folder, name)
 }
 

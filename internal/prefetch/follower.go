@@ -33,7 +33,7 @@ type access struct {
 	path string
 }
 
-// folder returns the one whose listing the access needs.
+// folder returns the folder that must be listed to serve the access.
 func (a access) folder() string {
 	if a.what == listing {
 		return a.path

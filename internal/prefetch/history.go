@@ -11,7 +11,8 @@ import (
 // A program that starts again does as it did before. The history is a log of the
 // accesses, without the long tails of sequences, and an index of each one's latest
 // place: a global history buffer. When accesses come as close together as they did
-// last time, a follower replays what came after them.
+// last time, a follower replays what came after them. The folders that this will need
+// are listed on less evidence, and further ahead.
 //
 // It is kept on flash as a hint, which may be lost. Format 1 is
 //
@@ -67,6 +68,14 @@ func (h *history) end() int { return h.dropped + len(h.log) }
 
 func (h *history) at(place int) access { return h.log[place-h.dropped] }
 
+// placeOfFolder returns where a folder was listed, or else where its name was looked up.
+func (h *history) placeOfFolder(path string) (place int, known bool) {
+	if place, known = h.places[access{listing, path}]; !known {
+		place, known = h.places[access{lookup, path}]
+	}
+	return place, known
+}
+
 func (h *history) add(a access) {
 	h.places[a] = h.end()
 	h.log, h.bytes, h.changed = append(h.log, a), h.bytes+accessOverhead+len(a.path), true
@@ -84,8 +93,8 @@ func (h *history) add(a access) {
 type repetition struct {
 	places     []int // where its last few accesses were in the history before
 	confidence int
-	// The folders of the accesses from listedFrom up to listedEnd have been asked for.
-	listedFrom, listedEnd int
+	// prefetchFoldersAfter has dealt with the places from scannedFrom up to scannedEnd.
+	scannedFrom, scannedEnd int
 }
 
 // add takes the earlier place of an access, and reports whether the job is repeating what happened there.
@@ -115,8 +124,8 @@ func (e *engine) followHistory(a access, foreseen bool) {
 		return
 	}
 	repeats := known && e.repetition.add(place)
-	if known && e.repetition.confidence > minConfidence {
-		e.listHistoryAfter(place)
+	if known {
+		e.prefetchFoldersAfter(place)
 	}
 	end := h.end()
 	h.add(a)
@@ -128,27 +137,32 @@ func (e *engine) followHistory(a access, foreseen bool) {
 	}
 }
 
-// listHistoryAfter lists the folders of the accesses that followed one. It starts sooner
-// and looks further than a follower: a listing costs little, and a program gets
-// through dozens of cached files in the time of one.
-func (e *engine) listHistoryAfter(place int) {
+// prefetchFoldersAfter lists the folders of the maxWindow accesses after a place. It starts
+// sooner and looks further than a follower, since a program reads dozens of cached files
+// during one listing request. It needs no proof that the job repeats itself, and
+// overlooks one access that is out of place, such as an ls before the program starts.
+func (e *engine) prefetchFoldersAfter(place int) {
 	r := &e.repetition
-	if place < r.listedFrom || place >= r.listedEnd {
-		r.listedFrom, r.listedEnd = place, place+1
+	if r.confidence < -missPenalty {
+		return
+	}
+	if place < r.scannedFrom || place >= r.scannedEnd {
+		r.scannedFrom, r.scannedEnd = place, place+1
 	}
 	var folders []string
-	for ; r.listedEnd < min(place+maxWindow, e.history.end()); r.listedEnd++ {
-		end := len(folders)
-		for folder := e.history.at(r.listedEnd).folder(); folder != ""; folder, _ = meta.Split(folder) {
+	for ; r.scannedEnd < min(place+maxWindow, e.history.end()); r.scannedEnd++ {
+		insertAt := len(folders) // so that parents go before their children
+		for folder := e.history.at(r.scannedEnd).folder(); folder != ""; folder, _ = meta.Split(folder) {
 			if e.world.isListed(folder) || slices.Contains(folders, folder) {
 				break
 			}
-			folders = slices.Insert(folders, end, folder) // before its subfolder
+			folders = slices.Insert(folders, insertAt, folder)
 		}
 	}
-	// A subtree is listed in the order of its keys. That keeps ahead of a walk,
-	// but a program that jumps about would wait for one folder after another.
-	list := e.world.listAlone
+	// listOnce may wait for the listing of a whole subtree, which is cheap but comes in the order
+	// of the keys. That suits a walk. It also suits the folders that later calls add, one
+	// at a time and a whole window ahead. But the start of a program that jumps about cannot wait.
+	list := e.world.listNow
 	if isMostlyAscending(folders) {
 		list = e.listOnce
 	}
@@ -157,7 +171,7 @@ func (e *engine) listHistoryAfter(place int) {
 	}
 }
 
-// isMostlyAscending allows for a walk's order, which is not quite that of the keys. In a random one half the steps descend.
+// isMostlyAscending reports whether at most an eighth of the steps go backwards. A walk has a few such steps; a random order has up to half.
 func isMostlyAscending(paths []string) bool {
 	descents := 0
 	for i := 1; i < len(paths); i++ {
@@ -165,5 +179,5 @@ func isMostlyAscending(paths []string) bool {
 			descents++
 		}
 	}
-	return 4*descents <= len(paths)
+	return 8*descents <= len(paths)
 }

@@ -48,7 +48,7 @@ func (m *mount) list(folder string, previous *meta.Page, then func(*meta.Page)) 
 	}()
 }
 
-func (m *mount) listAlone(folder string) { go m.tree.PrefetchAlone(folder) }
+func (m *mount) listNow(folder string) { go m.tree.PrefetchNow(folder) }
 
 func (m *mount) lookUp(path string, then func(meta.Entry, bool)) {
 	go func() {
