@@ -82,6 +82,7 @@ type fileSystem struct {
 
 	readAhead  kernelReadAhead
 	firstOpens firstOpens
+	staleOpen  atomic.Pointer[staleOpen]
 	watchdog   watchdog
 
 	connection *os.File

@@ -55,6 +55,9 @@ func (fs *fileSystem) open(w *worker, n *node) fuse.Status {
 		case errors.Is(err, backing.ErrChanged):
 			file.Closed()
 			fs.rebindUnused(ctx, n)
+			if fs.isSecondTry(n, ctx.thread) {
+				return fs.status(n.path(), err)
+			}
 			return fuse.Status(syscall.ESTALE)
 		case errors.Is(err, syscall.EACCES) && fs.sourceChecks():
 			file.Closed()
@@ -62,12 +65,38 @@ func (fs *fileSystem) open(w *worker, n *node) fuse.Status {
 		case sparse:
 			readAhead = narrowReadAhead
 		}
+		fs.noteGoodOpen(n)
 	}
 	fs.noteOpen(ctx, n, forReading && flags&syscall.O_DIRECT == 0)
 	if size, _ := n.entry.FileSize(); size > narrowReadAhead {
 		fs.readAhead.set(readAhead)
 	}
 	return fuse.OK
+}
+
+// A staleOpen is an open that has failed with ESTALE.
+type staleOpen struct {
+	path   string
+	entry  meta.Entry
+	thread uint32 // 0 if it cannot be seen, as in another PID namespace
+}
+
+// isSecondTry notes an open that has found its version gone, and reports whether it was the
+// kernel's second try. There is no third, so the program then gets the error. Only the
+// latest such open is remembered, so of several at once some may go uncounted.
+func (fs *fileSystem) isSecondTry(n *node, thread uint32) bool {
+	last := fs.staleOpen.Swap(&staleOpen{n.path(), n.entry, thread})
+	if last == nil || last.path != n.path() || last.entry == n.entry && (last.thread != thread || thread == 0) {
+		return false
+	}
+	fs.staleOpen.Store(nil)
+	return true
+}
+
+func (fs *fileSystem) noteGoodOpen(n *node) {
+	if last := fs.staleOpen.Load(); last != nil && last.path == n.path() {
+		fs.staleOpen.CompareAndSwap(last, nil)
+	}
 }
 
 func (fs *fileSystem) release(w *worker, n *node) {

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -66,7 +67,7 @@ func TestStatsNameWhatProgramsWaitedFor(t *testing.T) {
 
 func TestEveryFailureIsCountedAndLogged(t *testing.T) {
 	r := newRig(t)
-	src := r.bucket(files{"changing": noise("old", 2*mib), "refused": noise("refused", kib), "unlisted/file": {1}})
+	src := r.bucket(files{"changing": noise("old", 2*mib), "refused": noise("refused", kib), "unlisted/file": {1}, "replaced": {1}, "restless": {1}})
 	m := r.mount(src.name, "--prefetch=off")
 	counted := int64(0)
 	expectFailure := func(path, cause string, got, want error) {
@@ -83,6 +84,19 @@ func TestEveryFailureIsCountedAndLogged(t *testing.T) {
 	_, err := os.Stat(m.path("absent"))
 	r.expectError("a missing name", err, syscall.ENOENT)
 	r.expectAtMost("errors after a missing name", m.stats().Reads.Errors, 0)
+
+	r.sh(`ls -l mnt`)
+	src.put(files{"replaced": {2, 2}})
+	m.expect(files{"replaced": {2, 2}})
+	r.expectAtMost("errors after an open that found a newer version", m.stats().Reads.Errors, 0)
+	var gets atomic.Int32
+	r.s3.SetFault(s3test.When(s3test.IsGet, func(w http.ResponseWriter, req *http.Request, next http.HandlerFunc) {
+		src.put(files{"restless": noise("restless", kib+int(gets.Add(1)))})
+		next(w, req)
+	}))
+	_, err = os.Open(m.path("restless"))
+	expectFailure("restless", "changed", err, syscall.ESTALE)
+	r.s3.SetFault(nil)
 
 	file, err := os.Open(m.path("changing"))
 	r.must(err)
