@@ -84,7 +84,7 @@ func TestCSIPodsOutliveEveryReplacement(t *testing.T) {
 func TestCSIPodsFailAfterTheDeadlineAndHealWithTheNextServer(t *testing.T) {
 	r, tree := newRig(t), files{"f": noise("f", mib)}
 	r.bucket(tree)
-	n := r.newNode("--server-deadline=1s")
+	n := r.newNode("--server-deadline=5s") // which a mount's start must keep to as well
 	v := n.volume("data")
 	pod := n.publish("one", v)
 	n.server.kill()

@@ -58,6 +58,8 @@ func TestCSIPodsShareOneCacheAndLeaveNothingBehind(t *testing.T) {
 	fetched := n.bytesFetchedBy(func() {
 		n.publish("one", data).expectTree(tree)
 		n.publish("two", data).expectTree(tree)
+		// Another mount sees a block only once it is in a tier.
+		r.eventually("the blocks are stored", func() bool { return r.emberfs("cached", "--require=cached", n.target("one", data)).wait() == 0 })
 		n.publish("three", other).expectTree(tree)
 	})
 	r.expectFetchedOnce("three pods", fetched, tree.size())
@@ -97,6 +99,7 @@ func TestCSIServerSetsTheKernelsReadAheadWithoutPrivileges(t *testing.T) {
 	setting := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", unix.Major(st.Dev), unix.Minor(st.Dev))
 	r.must(os.WriteFile(setting, []byte("4"), 0))
 	n.server.kill()
+	n.awaitServed(0)
 	n.server = n.startServer()
 	n.awaitServed(1)
 	r.expectText("the read-ahead", string(r.read(setting)), "1024")

@@ -102,7 +102,7 @@ func TestAnAbortedConnectionIsNoCleanUnmount(t *testing.T) {
 			if status := m.wait(); status != 1 {
 				t.Errorf("it ended with %d", status)
 			}
-			r.expectMention(m.log(), "aborted")
+			m.awaitLog("aborted")
 			r.expectNothingMounted()
 		})
 	}
@@ -191,13 +191,9 @@ func TestADaemonLeavesItsProcessGroupOnlyOnceItHasMounted(t *testing.T) {
 	r.bucket(files{"file": nil})
 	release := r.hold(s3test.Any)
 	command := r.startScript(`emberfs mount --daemon --supervise --log-file log --flash-size 0 s3://data mnt & echo $!; wait $!`)
-	child := func(parent string) (pid string) {
-		r.eventually("the next process runs", func() bool {
-			pid = strings.TrimSpace(r.sh(`cat /proc/` + parent + `/task/*/children || true`))
-			return pid != ""
-		})
-		return pid
-	}
+	// Any sooner, a child could be the short-lived one with which Go tries out pidfd.
+	r.eventually("the server has asked the store", func() bool { return r.s3.Counts().Requests() > 0 })
+	child := func(parent string) string { return strings.TrimSpace(r.sh(`cat /proc/` + parent + `/task/*/children`)) }
 	group := func(pid string) string { return r.sh(`cut -d' ' -f5 /proc/` + pid + `/stat`) }
 	r.eventually("the command runs", func() bool { return strings.Contains(command.stdout.String(), "\n") })
 	parent := strings.TrimSpace(command.stdout.String())

@@ -163,7 +163,7 @@ func TestAServerLetsGoOfAMountThatEndsWhileItIsBusy(t *testing.T) {
 	// A call that nobody answers would hang here for as long as the first mount lasts.
 	r.eventually("the connection has ended", func() bool { _, err := readRest(open); return err != nil })
 	r.eventually("the server's workers have left the device", func() bool { return threadsReadingDevices(a.cmd.Process.Pid) == 1 })
-	r.expectAtMost("descriptors that are left", descriptors()-before, 0)
+	r.eventually("its descriptors are closed", func() bool { return descriptors() <= before })
 	r.expectAtMost("restarts of the first mount", a.stats().Process.Restarts, 0)
 }
 

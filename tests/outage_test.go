@@ -89,7 +89,7 @@ func TestOutage(t *testing.T) {
 					r.expectError("a folder that is not cached", err, syscall.EIO)
 				})
 				r.eventually("stats show the outage", func() bool { return !m.stats().Source.Reachable })
-				r.expectMention(m.log(), "stale")
+				m.awaitLog("stale")
 			}
 			check()
 			m = m.restart()
@@ -269,5 +269,5 @@ func TestStalledFileDoesNotStopOthers(t *testing.T) {
 	r.s3.SetFault(s3test.When(func(request *http.Request) bool { return strings.HasPrefix(s3test.Key(request), "stalled") }, s3test.Hang()))
 	r.expectError("the stalled file", m.compare("stalled", nil), syscall.EIO)
 	m.expect(others)
-	r.expectMention(m.log(), "stalled")
+	m.awaitLog("stalled")
 }

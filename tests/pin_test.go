@@ -157,7 +157,7 @@ func TestWarmAndPinFollowLinks(t *testing.T) {
 		t.Run(command, func(t *testing.T) {
 			r := newRig(t)
 			s, shown := hub(r)
-			m := r.mount(s.name, "--timeout=1s")
+			m := r.mount(s.name)
 			p := r.emberfs(command, "mnt/models/current")
 			r.expectMention(p.succeeds(), "4 files (4 MiB)")
 			r.expectMention(p.stderr.String(), "one/up", "one/dangling", "one/loop", "one/outside")

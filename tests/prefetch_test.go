@@ -45,8 +45,11 @@ func TestDataSetIsFetchedOnceItIsPlainlyBeingRead(t *testing.T) {
 			if s.Source.DataWaitSeconds < 50*0.020 || s.Source.NamesWaitSeconds < 0.020 || s.Prefetch.GuessedBytes != s.Prefetch.FetchedBytes {
 				r.Errorf("%+v, %+v", s.Source, s.Prefetch)
 			}
+			if mode == "auto" {
+				m.awaitLog(announcement)
+			}
 			// The waits decide which of the two folders and their parent are bought.
-			if n := strings.Count(m.log(), announcement); n > 3 || (n > 0) != (mode == "auto") {
+			if n := strings.Count(m.log(), announcement); n > 3 || n > 0 && mode != "auto" {
 				r.Errorf("%d lines about it in the log", n)
 			}
 		})

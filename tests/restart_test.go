@@ -25,7 +25,12 @@ import (
 // handOver restarts the server in place.
 func (m *mount) handOver(flags ...string) {
 	m.rig.Helper()
-	m.rig.emberfs(append([]string{"restart", m.point}, flags...)...).succeeds()
+	var restart *process
+	m.rig.eventually("no slow disk holds up the restart", func() bool {
+		restart = m.rig.emberfs(append([]string{"restart", m.point}, flags...)...)
+		return restart.wait() == 0 || !strings.Contains(restart.stderr.String(), "try again when they answer")
+	})
+	restart.succeeds()
 }
 
 // killServer returns once the next has answered.
@@ -203,7 +208,7 @@ func TestRestartRunsTheBinaryNowInstalled(t *testing.T) {
 	if s := m.stats(); s.RAM.CapacityBytes != 20*mib || s.Process.Restarts != 3 || s.Process.Crashes != 2 || s.Process.SupervisorPID != m.cmd.Process.Pid {
 		r.Errorf("%+v with %d bytes of RAM", s.Process, s.RAM.CapacityBytes)
 	}
-	r.expectMention(m.log(), "died", "killed", "restarts=3")
+	m.awaitLog("died", "killed", "restarts=3")
 }
 
 func TestBadRestartLeavesTheMountAlone(t *testing.T) {
@@ -252,7 +257,7 @@ func TestServerThatKeepsDyingEndsTheMount(t *testing.T) {
 	if m.wait() != 1 || reader.wait() != 1 {
 		r.Errorf("the mount ended with %d, and its reader with %d", m.wait(), reader.wait())
 	}
-	r.expectMention(m.log(), "in a row")
+	m.awaitLog("in a row")
 	r.expectNothingMounted()
 }
 

@@ -90,6 +90,14 @@ func (m *mount) path(name string) string { return filepath.Join(m.point, name) }
 
 func (m *mount) log() string { return m.stderr.String() }
 
+// awaitLog waits for some words, since the log comes through a pipe.
+func (m *mount) awaitLog(words ...string) {
+	m.rig.Helper()
+	for _, word := range words {
+		m.rig.eventually("the log has "+word, func() bool { return strings.Contains(strings.ToLower(m.log()), strings.ToLower(word)) })
+	}
+}
+
 func (m *mount) stats() stats.Snapshot {
 	m.rig.Helper()
 	return m.rig.stats(m.point)

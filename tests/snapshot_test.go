@@ -32,7 +32,7 @@ func TestASnapshotsMountShowsItsTreeAndNeverOtherBytes(t *testing.T) {
 			r.Errorf("the mount and its walk cost %+v", cost)
 		}
 		r.expectError("a file that has changed", m.compare("changed", tree["changed"]), syscall.ESTALE)
-		r.expectMention(m.log(), "no longer has the snapshot's version", "changed")
+		m.awaitLog("no longer has the snapshot's version", "changed")
 		delete(tree, "changed")
 		m.expect(tree)
 	})
