@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/emberfs/emberfs/backing"
@@ -546,6 +547,19 @@ func TestIdleMountAsksNothing(t *testing.T) {
 		time.Sleep(3 * ttl)
 		if b := r.bill(); b.lists > 0 || b.requests > 0 {
 			t.Error(b)
+		}
+	})
+}
+
+func TestAnAnswerIsNotLeftToGather(t *testing.T) {
+	simulate(t, Auto, nil, func(r *rig) {
+		heard := 0
+		for range 3 {
+			r.post(r.ctx, func(*engine) { heard++ })
+			synctest.Wait()
+		}
+		if heard != 3 {
+			t.Errorf("the engine has heard %d of 3 answers before any time has passed", heard)
 		}
 	})
 }

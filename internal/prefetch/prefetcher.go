@@ -157,6 +157,7 @@ func (p *Prefetcher) wake() {
 func (p *Prefetcher) post(ctx context.Context, call func(*engine)) {
 	select {
 	case p.events <- event{call: call}:
+		p.wake()
 	case <-ctx.Done():
 	case <-p.ctx.Done():
 	}
@@ -166,7 +167,6 @@ func (p *Prefetcher) post(ctx context.Context, call func(*engine)) {
 func ask[T any](ctx context.Context, p *Prefetcher, question func(*engine) T) (answer T, ok bool) {
 	answers := make(chan T, 1)
 	p.post(ctx, func(e *engine) { answers <- question(e) })
-	p.wake()
 	select {
 	case answer = <-answers:
 		return answer, true
