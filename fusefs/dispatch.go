@@ -30,10 +30,10 @@ const (
 
 // answer handles the request in the worker's slot, and reports whether the kernel took a reply.
 func (w *worker) answer() (accepted bool) {
-	fs, in := w.fs, as[fuse.InHeader](w)
+	fs, in, path := w.fs, as[fuse.InHeader](w), ""
 	defer func() {
 		if cause := recover(); cause != nil {
-			accepted = w.slot.Taken() && w.reply(fs.recovered(cause))
+			accepted = w.slot.Taken() && w.reply(fs.recovered(path, cause))
 		}
 	}()
 	switch in.Opcode {
@@ -55,6 +55,7 @@ func (w *worker) answer() (accepted bool) {
 		return w.reply(fuse.OK)
 	default:
 		if n, _ := fs.nodes.get(in.NodeId); n != nil {
+			path = n.path()
 			return w.answerAbout(n)
 		}
 		return w.reply(fuse.Status(syscall.ESTALE))
@@ -115,8 +116,8 @@ func (w *worker) answerByLibrary() bool {
 	return w.reply(status, body)
 }
 
-func (fs *fileSystem) recovered(cause any) fuse.Status {
-	fs.Log.Error("a request failed on a bug in emberfs", "panic", cause, "stack", string(debug.Stack()))
+func (fs *fileSystem) recovered(path string, cause any) fuse.Status {
+	fs.Log.Error("a request failed on a bug in emberfs", "path", path, "panic", cause, "stack", string(debug.Stack()))
 	fs.failures.Add(1)
 	return fuse.EIO
 }

@@ -3,8 +3,11 @@ package service
 import (
 	"bytes"
 	"context"
+	"log/slog"
 	"os/exec"
 	"path/filepath"
+	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -39,4 +42,43 @@ func TestAProgramIsAnsweredWhileItsRequestIsStuckInTheDisk(t *testing.T) {
 	if got, err := exec.CommandContext(ctx, "cat", file).Output(); err != nil || !bytes.Equal(got, data) {
 		t.Errorf("%d bytes, %v", len(got), err)
 	}
+}
+
+// A buggyLog panics in the request that reports the source's refusal, and passes on the other lines.
+type buggyLog chan string
+
+func (l buggyLog) Write(line []byte) (int, error) {
+	if bytes.Contains(line, []byte(`msg="the source refused"`)) {
+		panic("a bug")
+	}
+	select {
+	case l <- string(line):
+	default:
+	}
+	return len(line), nil
+}
+
+func TestABugFailsOneRequestAndItsLogLineNamesTheFile(t *testing.T) {
+	source, log := sourcetest.New(), make(buggyLog, 100)
+	source.Put("unlucky", []byte("data"))
+	o := testOptions(source, filepath.Join(t.TempDir(), "cache"))
+	o.MountPoint, o.MetadataTTL, o.Log = t.TempDir(), time.Hour, slog.New(slog.NewTextHandler(log, nil))
+	s, err := Start(t.Context(), o)
+	must(t, err)
+	defer func() {
+		must(t, mounts.Detach(o.MountPoint))
+		must(t, s.Close())
+	}()
+	file := filepath.Join(o.MountPoint, "unlucky")
+	must(t, exec.CommandContext(t.Context(), "stat", file).Run())
+	source.SetFault(func(context.Context, string, string) error { return syscall.EPERM }, 0)
+	if out, _ := exec.CommandContext(t.Context(), "cat", file).CombinedOutput(); !bytes.Contains(out, []byte("Input/output error")) {
+		t.Fatalf("cat printed %q", out)
+	}
+	for len(log) > 0 {
+		if strings.Contains(<-log, `path=unlucky panic="a bug"`) {
+			return
+		}
+	}
+	t.Error("no line names the file and the panic")
 }
