@@ -223,7 +223,7 @@ func TestCSIVolumeOfAnAllowedDirectory(t *testing.T) {
 	r.expectMention(status.Convert(n.tryPublish("two", v.with("source", r.path("share/inner")))).Message(), "chart's directories")
 }
 
-func TestCSIServerRefusesBadSizesButNotABrokenDisk(t *testing.T) {
+func TestCSIServerRefusesBadSizesAndWaitsOutABrokenDisk(t *testing.T) {
 	r, tree := newRig(t), files{"f": noise("f", mib)}
 	r.bucket(tree)
 	n := r.newNode()
@@ -234,8 +234,13 @@ func TestCSIServerRefusesBadSizesButNotABrokenDisk(t *testing.T) {
 
 	n.server.signal(syscall.SIGTERM)
 	n.server.succeeds()
-	n.serverFlags = []string{"--cache-dir=/proc/no/such/disk", "--ram-size=16M"}
+	r.must(os.Mkdir(r.path("locked"), 0o755)) // the server's user may not write there
+	n.serverFlags = []string{"--cache-dir=locked/cache", "--ram-size=16M"}
 	n.server = n.startServer()
 	pod.expect(tree)
 	r.expectMention(n.server.stderr.String(), "without the flash tier")
+
+	r.must(os.Chown(r.path("locked"), stranger, stranger))
+	r.eventually("the flash tier is back", func() bool { return pod.stats().Flash.CapacityBytes > 0 })
+	pod.expect(tree)
 }

@@ -74,6 +74,11 @@ func RunServer(ctx context.Context, o ServerOptions) error {
 
 	s := &server{ServerOptions: o, node: node, restart: make(chan struct{}, 1), mounts: map[string]*servedMount{}}
 	go s.connectToPlugins()
+	go func() {
+		if node.AwaitFlash(ctx) {
+			s.requestRestart()
+		}
+	}()
 	select {
 	case <-ctx.Done():
 	case <-s.restart:
@@ -166,14 +171,18 @@ func (s *server) tell(message handover.Report) {
 func (s *server) handle(message handover.Report) {
 	switch {
 	case message.Event == msgRestart:
-		select {
-		case s.restart <- struct{}{}:
-		default:
-		}
+		s.requestRestart()
 	case message.Event == msgServe && message.State != nil:
 		s.add(message.State)
 	case message.State != nil:
 		message.State.Close()
+	}
+}
+
+func (s *server) requestRestart() {
+	select {
+	case s.restart <- struct{}{}:
+	default:
 	}
 }
 

@@ -15,8 +15,9 @@ import (
 // A Node serves the mounts of a Kubernetes node from one cache. It is a host whose mounts are all guests.
 // Another process makes its mounts, removes them, and passes them on to the next Node.
 type Node struct {
-	host   *host
-	config *setup.Config
+	host    *host
+	config  *setup.Config
+	missing []missingPart
 }
 
 // ErrLeft means that a mount has been left to the next Node.
@@ -32,28 +33,44 @@ func (p Program) NewNode(ctx context.Context, settings map[string]handover.Setti
 	if err := config.SettleRAM(); err != nil {
 		return nil, err
 	}
+	n := &Node{host: newHost(ctx, p), config: config}
+	n.host.isNode, n.host.settings = true, settings
 	if err := config.SettleCache(ctx, setup.Layout{}); err != nil {
-		log.Error("the node goes on without the flash tier", "error", err)
-		config.Service.FlashSize = 0
+		n.withoutFlash(err)
 	}
 	if config.Warning != "" {
 		log.Warn(config.Warning)
 	}
-	h := newHost(ctx, p)
-	h.isNode, h.settings = true, settings
-	return &Node{h, config}, service.CheckSizes(config.Service)
+	return n, service.CheckSizes(config.Service)
 }
 
 // Open opens the cache. A broken disk is no reason to fail, since programs may be waiting.
 func (n *Node) Open() (err error) {
-	o := n.config.Service
-	n.host.cache, err = service.OpenCache(o)
-	if err != nil && o.FlashSize > 0 {
-		o.Log.Error("the node goes on without the flash tier", "error", err)
-		o.FlashSize = 0
-		n.host.cache, err = service.OpenCache(o)
+	n.host.cache, err = service.OpenCache(n.config.Service)
+	if err != nil && n.config.Service.FlashSize > 0 {
+		n.withoutFlash(err)
+		n.host.cache, err = service.OpenCache(n.config.Service)
 	}
 	return err
+}
+
+func (n *Node) withoutFlash(err error) {
+	wanted := *n.config
+	n.config.Service.FlashSize = 0
+	n.config.Service.Log.Error("the node goes on without the flash tier for now", "error", err)
+	n.missing = append(n.missing, missingPart{"the flash tier", func(ctx context.Context) error {
+		config := wanted
+		if err := config.SettleCache(ctx, setup.Layout{}); err != nil {
+			return err
+		}
+		return service.CheckFlash(config.Service)
+	}})
+}
+
+// AwaitFlash returns true once a flash tier that could not be opened would open for
+// the next Node. It returns false at once if none is missing, and when ctx ends.
+func (n *Node) AwaitFlash(ctx context.Context) bool {
+	return awaitAPart(ctx, n.config.Service.Log, n.missing)
 }
 
 // Serve starts a mount or takes it over, and returns once it has ended, or with ErrLeft.

@@ -3,6 +3,7 @@ package lifecycle
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"syscall"
 	"time"
 
@@ -52,22 +53,33 @@ func (s *server) awaitStuckServer() {
 // It is false for 0. Supervisors of earlier releases send no ID, and replace a stand-in themselves.
 func isGone(pid int) bool { return pid > 0 && !handover.Dying(pid) }
 
-// restartWhenAPartIsBack is given the state for that restart.
-func (s *server) restartWhenAPartIsBack(ctx context.Context, next *handover.State) {
-	for wait := minProbeInterval; len(s.missing) > 0; wait = min(2*wait, maxProbeInterval) {
+// awaitAPart reports whether the process should now restart for one of the parts. It is false if there are none, or ctx has ended.
+func awaitAPart(ctx context.Context, log *slog.Logger, parts []missingPart) bool {
+	for wait := minProbeInterval; len(parts) > 0; wait = min(2*wait, maxProbeInterval) {
 		select {
 		case <-time.After(wait):
 		case <-ctx.Done():
-			return
+			return false
 		}
-		for _, part := range s.missing {
+		for _, part := range parts {
 			// A stuck thread, such as that of an earlier probe, would hold up the exec.
-			if !isClosed(s.host.started) || handover.Stuck(syscall.Getpid()) || part.probe(ctx) != nil {
-				continue
+			if !handover.Stuck(syscall.Getpid()) && part.probe(ctx) == nil {
+				log.Info("restarting to take up " + part.name + " again")
+				return true
 			}
-			s.Service.Log.Info("restarting to take up " + part.name + " again")
-			s.host.evacuate(&restartPlan{askedOf: s, next: next, keepsHostSocket: true, changesNothing: true})
-			return
 		}
+	}
+	return false
+}
+
+// restartWhenAPartIsBack is given the state for that restart.
+func (s *server) restartWhenAPartIsBack(ctx context.Context, next *handover.State) {
+	select {
+	case <-s.host.started:
+	case <-ctx.Done():
+		return
+	}
+	if awaitAPart(ctx, s.Service.Log, s.missing) {
+		s.host.evacuate(&restartPlan{askedOf: s, next: next, keepsHostSocket: true, changesNothing: true})
 	}
 }
