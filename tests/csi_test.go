@@ -231,16 +231,18 @@ func TestCSIServerRefusesBadSizesAndWaitsOutABrokenDisk(t *testing.T) {
 
 	n.serverFlags = []string{"--block-size=5KiB"} // so it never stands by, and the old server stays
 	n.startServer().refuses("--block-size")
+	n.serverFlags = []string{"--cache-dir="}
+	n.startServer().refuses("--cache-dir")
 
 	n.server.signal(syscall.SIGTERM)
 	n.server.succeeds()
-	r.must(os.Mkdir(r.path("locked"), 0o755)) // the server's user may not write there
-	n.serverFlags = []string{"--cache-dir=locked/cache", "--ram-size=16M"}
+	r.must(os.Symlink("ssd", r.path("ssd"))) // a loop
+	n.serverFlags = []string{"--cache-dir=ssd/cache", "--ram-size=16M"}
 	n.server = n.startServer()
 	pod.expect(tree)
 	r.expectMention(n.server.stderr.String(), "without the flash tier")
 
-	r.must(os.Chown(r.path("locked"), stranger, stranger))
+	r.sh(`ln -sfn disk ssd`)
 	r.eventually("the flash tier is back", func() bool { return pod.stats().Flash.CapacityBytes > 0 })
 	pod.expect(tree)
 }

@@ -29,6 +29,9 @@ func (p Program) NewNode(ctx context.Context, settings map[string]handover.Setti
 	if err != nil {
 		return nil, err
 	}
+	if config.Service.CacheDir == "" { // a mount's default depends on its source, and a node has none
+		return nil, errors.New("--cache-dir is empty: name a directory")
+	}
 	config.Service.Log = log
 	if err := config.SettleRAM(); err != nil {
 		return nil, err
@@ -67,10 +70,10 @@ func (n *Node) withoutFlash(err error) {
 	}})
 }
 
-// AwaitFlash returns true once a flash tier that could not be opened would open for
-// the next Node. It returns false at once if none is missing, and when ctx ends.
+// AwaitFlash blocks until a missing flash tier can be opened, so that a restart would
+// enable it. It returns false at once if none is missing, and when ctx ends.
 func (n *Node) AwaitFlash(ctx context.Context) bool {
-	return awaitAPart(ctx, n.config.Service.Log, n.missing)
+	return awaitMissingPart(ctx, n.config.Service.Log, n.missing)
 }
 
 // Serve starts a mount or takes it over, and returns once it has ended, or with ErrLeft.

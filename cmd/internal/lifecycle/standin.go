@@ -53,8 +53,9 @@ func (s *server) awaitStuckServer() {
 // It is false for 0. Supervisors of earlier releases send no ID, and replace a stand-in themselves.
 func isGone(pid int) bool { return pid > 0 && !handover.Dying(pid) }
 
-// awaitAPart reports whether the process should now restart for one of the parts. It is false if there are none, or ctx has ended.
-func awaitAPart(ctx context.Context, log *slog.Logger, parts []missingPart) bool {
+// awaitMissingPart returns true once one of the parts is available, so that a restart would get it.
+// It returns false if there are none, or ctx ends.
+func awaitMissingPart(ctx context.Context, log *slog.Logger, parts []missingPart) bool {
 	for wait := minProbeInterval; len(parts) > 0; wait = min(2*wait, maxProbeInterval) {
 		select {
 		case <-time.After(wait):
@@ -72,14 +73,14 @@ func awaitAPart(ctx context.Context, log *slog.Logger, parts []missingPart) bool
 	return false
 }
 
-// restartWhenAPartIsBack is given the state for that restart.
+// restartWhenAPartIsBack restarts in place, from the state next, once a missing part is available.
 func (s *server) restartWhenAPartIsBack(ctx context.Context, next *handover.State) {
 	select {
 	case <-s.host.started:
 	case <-ctx.Done():
 		return
 	}
-	if awaitAPart(ctx, s.Service.Log, s.missing) {
+	if awaitMissingPart(ctx, s.Service.Log, s.missing) {
 		s.host.evacuate(&restartPlan{askedOf: s, next: next, keepsHostSocket: true, changesNothing: true})
 	}
 }

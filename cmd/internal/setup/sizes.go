@@ -35,13 +35,15 @@ func (c *Config) SettleCache(ctx context.Context, l Layout) (err error) {
 		}
 		c.choseCacheDir = true
 	}
-	if o.CacheDir, err = c.Resolve(ctx, o.CacheDir); err != nil {
+	dir, err := c.Resolve(ctx, o.CacheDir)
+	if err != nil {
+		return err // and the directory stays as it was typed, for another try
+	}
+	o.CacheDir = dir
+	if err := l.checkCacheDir(dir); err != nil {
 		return err
 	}
-	if err := l.checkCacheDir(o.CacheDir); err != nil {
-		return err
-	}
-	dir, asked := o.CacheDir, c.FlashSize
+	asked := c.FlashSize
 	sized, err := patiently(ctx, c.Backing.Timeout, "the cache directory "+dir, func() (flashRoom, error) { return sizeFlash(dir, asked) })
 	o.FlashSize, c.Warning = sized.size, ""
 	switch {
