@@ -32,6 +32,8 @@ const (
 	maxRebinds = 3
 	// A source that has been silent for this long is not asked during an open.
 	silentAfter = time.Second
+	// The kernel's retry of an open comes within this time, which allows for a slow lookup.
+	retryWithin = 10 * time.Second
 )
 
 // open hands out no handle, so an open file has no state to pass to the next server.
@@ -55,7 +57,7 @@ func (fs *fileSystem) open(w *worker, n *node) fuse.Status {
 		case errors.Is(err, backing.ErrChanged):
 			file.Closed()
 			fs.rebindUnused(ctx, n)
-			if fs.isSecondTry(n, ctx.thread) {
+			if isRetry := fs.recordStaleOpen(n, ctx.thread); isRetry {
 				return fs.status(n.path(), err)
 			}
 			return fuse.Status(syscall.ESTALE)
@@ -65,8 +67,8 @@ func (fs *fileSystem) open(w *worker, n *node) fuse.Status {
 		case sparse:
 			readAhead = narrowReadAhead
 		}
-		fs.noteGoodOpen(n)
 	}
+	fs.clearStaleOpen(n)
 	fs.noteOpen(ctx, n, forReading && flags&syscall.O_DIRECT == 0)
 	if size, _ := n.entry.FileSize(); size > narrowReadAhead {
 		fs.readAhead.set(readAhead)
@@ -79,21 +81,26 @@ type staleOpen struct {
 	path   string
 	entry  meta.Entry
 	thread uint32 // 0 if it cannot be seen, as in another PID namespace
+	at     time.Time
 }
 
-// isSecondTry notes an open that has found its version gone, and reports whether it was the
-// kernel's second try. There is no third, so the program then gets the error. Only the
-// latest such open is remembered, so of several at once some may go uncounted.
-func (fs *fileSystem) isSecondTry(n *node, thread uint32) bool {
-	last := fs.staleOpen.Swap(&staleOpen{n.path(), n.entry, thread})
-	if last == nil || last.path != n.path() || last.entry == n.entry && (last.thread != thread || thread == 0) {
+// recordStaleOpen notes an open that has found its version gone, and reports whether it was the
+// kernel's retry. There is only one, so the program then gets the error. This is a best effort
+// for the count and the log: only the latest such open is remembered.
+func (fs *fileSystem) recordStaleOpen(n *node, thread uint32) (isRetry bool) {
+	now := fs.Clock.Now()
+	last := fs.staleOpen.Swap(&staleOpen{n.path(), n.entry, thread, now})
+	if last == nil || last.path != n.path() || last.thread != thread || now.Sub(last.at) > retryWithin {
+		return false
+	}
+	if thread == 0 && last.entry == n.entry { // a retry would have looked up a newer version, so this is another program
 		return false
 	}
 	fs.staleOpen.Store(nil)
 	return true
 }
 
-func (fs *fileSystem) noteGoodOpen(n *node) {
+func (fs *fileSystem) clearStaleOpen(n *node) {
 	if last := fs.staleOpen.Load(); last != nil && last.path == n.path() {
 		fs.staleOpen.CompareAndSwap(last, nil)
 	}

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"runtime"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -86,9 +87,15 @@ func TestEveryFailureIsCountedAndLogged(t *testing.T) {
 	r.expectAtMost("errors after a missing name", m.stats().Reads.Errors, 0)
 
 	r.sh(`ls -l mnt`)
-	src.put(files{"replaced": {2, 2}})
-	m.expect(files{"replaced": {2, 2}})
-	r.expectAtMost("errors after an open that found a newer version", m.stats().Reads.Errors, 0)
+	runtime.LockOSThread() // so that the second open could pass for a retry of the first
+	for _, version := range []string{"second", "third"} {
+		src.put(files{"replaced": noise(version, mib+len(version))})
+		file, err := os.Open(m.path("replaced"))
+		r.must(err)
+		file.Close()
+	}
+	runtime.UnlockOSThread()
+	r.expectAtMost("errors after opens that found a newer version", m.stats().Reads.Errors, 0)
 	var gets atomic.Int32
 	r.s3.SetFault(s3test.When(s3test.IsGet, func(w http.ResponseWriter, req *http.Request, next http.HandlerFunc) {
 		src.put(files{"restless": noise("restless", kib+int(gets.Add(1)))})
