@@ -33,7 +33,9 @@ func (w *worker) answer() (accepted bool) {
 	fs, in, path := w.fs, as[fuse.InHeader](w), ""
 	defer func() {
 		if cause := recover(); cause != nil {
-			accepted = w.slot.Taken() && w.reply(fs.recovered(path, cause))
+			fs.Log.Error("a request failed on a bug in emberfs", "path", path, "panic", cause, "stack", string(debug.Stack()))
+			fs.failures.Add(1)
+			accepted = w.slot.Taken() && w.reply(fuse.EIO)
 		}
 	}()
 	switch in.Opcode {
@@ -114,10 +116,4 @@ func (w *worker) answerByLibrary() bool {
 		out.MaxReadAhead = wideReadAhead // only a ceiling, which would undo the setting in sysfs
 	}
 	return w.reply(status, body)
-}
-
-func (fs *fileSystem) recovered(path string, cause any) fuse.Status {
-	fs.Log.Error("a request failed on a bug in emberfs", "path", path, "panic", cause, "stack", string(debug.Stack()))
-	fs.failures.Add(1)
-	return fuse.EIO
 }

@@ -138,7 +138,7 @@ func Start(ctx context.Context, o Options) (_ *Mount, err error) {
 		ExplicitDataCacheControl: true,
 		DisabledCapabilities:     fuse.CAP_PASSTHROUGH,
 		Logger:                   slog.NewLogLogger(o.Log.Handler(), slog.LevelDebug),
-		PanicHandler:             func(cause any) fuse.Status { return fs.recovered("", cause) },
+		PanicHandler:             func(cause any) fuse.Status { panic(cause) }, // on to worker.answer, which knows the path
 	})
 	fs.pages = &pageTable{nodes: fs.nodes, budget: o.Budget, byContent: map[string]*sharedPage{}}
 	fs.restoreHandles()

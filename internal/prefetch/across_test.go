@@ -551,7 +551,7 @@ func TestIdleMountAsksNothing(t *testing.T) {
 	})
 }
 
-func TestAnAnswerIsNotLeftToGather(t *testing.T) {
+func TestPostedAnswersSkipTheBatchingDelay(t *testing.T) {
 	simulate(t, Auto, nil, func(r *rig) {
 		heard := 0
 		for range 3 {

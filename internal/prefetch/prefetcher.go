@@ -153,7 +153,7 @@ func (p *Prefetcher) wake() {
 	}
 }
 
-// post is tell for a call that must not be lost. It gives up when ctx ends.
+// post queues a call and wakes the engine. If the queue is full it waits, until ctx ends.
 func (p *Prefetcher) post(ctx context.Context, call func(*engine)) {
 	select {
 	case p.events <- event{call: call}:

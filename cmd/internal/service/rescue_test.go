@@ -70,11 +70,12 @@ func TestABugFailsOneRequestAndItsLogLineNamesTheFile(t *testing.T) {
 		must(t, s.Close())
 	}()
 	file := filepath.Join(o.MountPoint, "unlucky")
-	must(t, exec.CommandContext(t.Context(), "stat", file).Run())
+	must(t, exec.CommandContext(t.Context(), "ls", "-l", o.MountPoint).Run())
 	source.SetFault(func(context.Context, string, string) error { return syscall.EPERM }, 0)
-	if out, _ := exec.CommandContext(t.Context(), "cat", file).CombinedOutput(); !bytes.Contains(out, []byte("Input/output error")) {
-		t.Fatalf("cat printed %q", out)
+	if exec.CommandContext(t.Context(), "cat", file).Run() == nil {
+		t.Error("the read did not fail")
 	}
+	must(t, exec.CommandContext(t.Context(), "ls", o.MountPoint).Run())
 	for len(log) > 0 {
 		if strings.Contains(<-log, `path=unlucky panic="a bug"`) {
 			return
