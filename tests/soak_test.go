@@ -111,13 +111,13 @@ func (s *soak) abuse() {
 	}
 }
 
-// A load is what the mount's process holds: KiB of memory, goroutines and descriptors.
-type load [3]int64
+// A load is what the mount's process holds: KiB of memory, and descriptors.
+type load [2]int64
 
 func (s *soak) load() load {
 	descriptors, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", s.cmd.Process.Pid))
 	s.rig.must(err)
-	return load{s.memory("VmRSS") / kib, int64(s.stats().Process.Goroutines), int64(len(descriptors))}
+	return load{s.memory("VmRSS") / kib, int64(len(descriptors))}
 }
 
 func medianLoad(loads []load) (median load) {
@@ -136,6 +136,7 @@ func TestSoak(t *testing.T) {
 	}
 	r.s3.SetLatency(2 * time.Millisecond)
 	s.mount = r.mount(bucket, "--flash-size=48MiB", "--metadata-ttl=1s", "--timeout=3s")
+	atRest := s.stats().Process.Goroutines
 
 	end := time.Now().Add(*soakFor)
 	var readers sync.WaitGroup
@@ -164,10 +165,13 @@ func TestSoak(t *testing.T) {
 	}
 	if quarter := len(loads) / 4; long && !t.Failed() {
 		early, late := medianLoad(loads[quarter:2*quarter]), medianLoad(loads[3*quarter:])
-		t.Logf("KiB, goroutines and descriptors: %v in the second quarter, %v in the last", early, late)
-		for i, what := range []string{"memory", "goroutines", "descriptors"} {
+		t.Logf("KiB and descriptors: %v in the second quarter, %v in the last", early, late)
+		for i, what := range []string{"memory", "descriptors"} {
 			r.expectAtMost(what, late[i], early[i]*5/4+20)
 		}
 		r.expectAtMost("peak resident memory", s.memory("VmHWM"), (16+192)*mib)
+		// Under load their number swings fourfold with the fault of the moment, so a leak shows only at rest.
+		s.s3.SetFault(nil)
+		r.eventually("the goroutines have ended", func() bool { return s.stats().Process.Goroutines <= atRest+40 })
 	}
 }
