@@ -68,7 +68,7 @@ func TestStatsNameWhatProgramsWaitedFor(t *testing.T) {
 
 func TestEveryFailureIsCountedAndLogged(t *testing.T) {
 	r := newRig(t)
-	src := r.bucket(files{"changing": noise("old", 2*mib), "refused": noise("refused", kib), "unlisted/file": {1}, "replaced": {1}, "restless": {1}})
+	src := r.bucket(files{"changing": noise("old", 2*mib), "refused": noise("refused", kib), "unlisted/file": {1}, "replaced": {1}, "twice": {1}, "restless": {1}})
 	m := r.mount(src.name, "--prefetch=off")
 	counted := int64(0)
 	expectFailure := func(path, cause string, got, want error) {
@@ -87,10 +87,13 @@ func TestEveryFailureIsCountedAndLogged(t *testing.T) {
 	r.expectAtMost("errors after a missing name", m.stats().Reads.Errors, 0)
 
 	r.sh(`ls -l mnt`)
+	src.put(files{"replaced": {2, 2}})
+	m.expect(files{"replaced": {2, 2}})
+	r.expectAtMost("errors after an open that found a newer version", m.stats().Reads.Errors, 0)
 	runtime.LockOSThread() // so that the second open could pass for a retry of the first
 	for _, version := range []string{"second", "third"} {
-		src.put(files{"replaced": noise(version, mib+len(version))})
-		file, err := os.Open(m.path("replaced"))
+		src.put(files{"twice": noise(version, mib+len(version))})
+		file, err := os.Open(m.path("twice"))
 		r.must(err)
 		file.Close()
 	}
