@@ -201,7 +201,9 @@ type xmlObject struct {
 
 // FuzzParseListing feeds the parser raw input, and then the same input as a key that encoding/xml wrote.
 func FuzzParseListing(f *testing.F) {
-	for _, seed := range []string{sampleListing, "<ListBucketResult/>", "<>", "a\r\n&<'\""} {
+	const versions = `<ListVersionsResult><EncodingType>url</EncodingType><NextKeyMarker>a%20</NextKeyMarker><NextVersionIdMarker>1</NextVersionIdMarker>
+<Version><Key>a+b</Key><VersionId>2</VersionId><IsLatest>true</IsLatest><Size>1</Size></Version><DeleteMarker><Key>c</Key></DeleteMarker></ListVersionsResult>`
+	for _, seed := range []string{sampleListing, versions, "<ListBucketResult/>", "<>", "a\r\n&<'\""} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
