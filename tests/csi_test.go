@@ -234,15 +234,21 @@ func TestCSIServerRefusesBadSizesAndWaitsOutABrokenDisk(t *testing.T) {
 	n.serverFlags = []string{"--cache-dir="}
 	n.startServer().refuses("--cache-dir")
 
-	n.server.signal(syscall.SIGTERM)
-	n.server.succeeds()
-	r.must(os.Symlink("ssd", r.path("ssd"))) // a loop
-	n.serverFlags = []string{"--cache-dir=ssd/cache", "--ram-size=16M"}
-	n.server = n.startServer()
-	pod.expect(tree)
-	r.expectMention(n.server.stderr.String(), "without the flash tier")
+	// The first directory cannot be found, and the second cannot be opened.
+	for _, disk := range []struct{ name, breaks, mends string }{
+		{"loop", `ln -s loop loop`, `ln -sfn disk loop`},
+		{"locked", `mkdir -m 755 locked`, `chmod 777 locked`},
+	} {
+		n.server.signal(syscall.SIGTERM)
+		n.server.succeeds()
+		r.sh(disk.breaks)
+		n.serverFlags = []string{"--cache-dir=" + disk.name + "/cache", "--ram-size=16M"}
+		n.server = n.startServer()
+		pod.expect(tree)
+		r.expectMention(n.server.stderr.String(), "without the flash tier")
 
-	r.sh(`ln -sfn disk ssd`)
-	r.eventually("the flash tier is back", func() bool { return pod.stats().Flash.CapacityBytes > 0 })
-	pod.expect(tree)
+		r.sh(disk.mends)
+		r.eventually("the flash tier is back", func() bool { return pod.stats().Flash.CapacityBytes > 0 })
+		pod.expect(tree)
+	}
 }

@@ -58,16 +58,9 @@ func (n *Node) Open() (err error) {
 }
 
 func (n *Node) withoutFlash(err error) {
-	wanted := *n.config
-	n.config.Service.FlashSize = 0
 	n.config.Service.Log.Error("the node goes on without the flash tier for now", "error", err)
-	n.missing = append(n.missing, missingPart{"the flash tier", func(ctx context.Context) error {
-		config := wanted
-		if err := config.SettleCache(ctx, setup.Layout{}); err != nil {
-			return err
-		}
-		return service.CheckFlash(config.Service)
-	}})
+	neverMoves := func(string) bool { return false }
+	n.missing = append(n.missing, missingPart{"the flash tier", dropFlash(n.config, setup.Layout{}, neverMoves)})
 }
 
 // AwaitFlash blocks until a missing flash tier can be opened, so that a restart would

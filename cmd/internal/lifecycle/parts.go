@@ -127,18 +127,24 @@ func (s *server) withoutFlash(err error) error {
 	if stateOf(s.state) != takingOver { // then it is what a restart has changed, even for a bystander
 		return err
 	}
-	wanted := *s.Config
-	s.Service.FlashSize = 0
-	return s.tolerateMissing("the flash tier", err, func(ctx context.Context) error {
+	return s.tolerateMissing("the flash tier", err, dropFlash(s.Config, s.layout, s.canMoveTo))
+}
+
+// dropFlash turns the flash tier off in c. The probe succeeds once the tier that c
+// asked for can be opened, or another server has opened it and can take the mount.
+func dropFlash(c *setup.Config, layout setup.Layout, canMoveTo func(cacheDir string) bool) (probe func(context.Context) error) {
+	wanted := *c
+	c.Service.FlashSize = 0
+	return func(ctx context.Context) error {
 		config := wanted
-		if err := config.SettleCache(ctx, s.layout); err != nil {
+		if err := config.SettleCache(ctx, layout); err != nil {
 			return err
 		}
-		if s.canMoveTo(config.Service.CacheDir) {
+		if canMoveTo(config.Service.CacheDir) {
 			return nil
 		}
 		return service.CheckFlash(config.Service)
-	})
+	}
 }
 
 func (s *server) checkShared(context.Context) error {
