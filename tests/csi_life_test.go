@@ -135,3 +135,25 @@ func TestCSIPodsStartOnTheWarmCacheAfterAReboot(t *testing.T) {
 	n.plugin, n.server = n.startPlugin(), n.startServer()
 	r.expectFetchedOnce("after the reboot", n.bytesFetchedBy(func() { n.publish("one", v).expectTree(tree) }), 0)
 }
+
+func TestCSIServerTakesUpAnAWSConfigurationThatWasAway(t *testing.T) {
+	r, tree := newRig(t), files{"f": noise("f", kib)}
+	r.bucket(tree)
+	const profile = `printf '[profile work]\naws_access_key_id=first-key\naws_secret_access_key=secret\n' > config; chmod 644 config`
+	r.sh(profile)
+	n := r.with("AWS_CONFIG_FILE="+r.path("config"), "AWS_PROFILE=work", "AWS_ACCESS_KEY_ID=", "AWS_SECRET_ACCESS_KEY=").newNode()
+	pod := n.publish("one", n.volume("data").withKey("").with("node-credentials", "true"))
+
+	n.server.signal(syscall.SIGTERM)
+	n.server.succeeds()
+	r.sh(`rm config`)
+	n.server = n.startServer()
+	logs := func(text string) func() bool {
+		return func() bool { return strings.Contains(n.server.stderr.String(), text) }
+	}
+	r.eventually("it does without", logs("without the AWS configuration"))
+	r.sh(profile)
+	r.eventually("it takes it up", logs("take up the AWS configuration again"))
+	r.eventually("it has restarted", func() bool { return strings.Count(n.server.stderr.String(), "serving") == 2 })
+	pod.expect(tree)
+}

@@ -268,6 +268,19 @@ func TestAMountThatCannotShareTheCacheIsRefused(t *testing.T) {
 	r.must(a.compare("folder/0", data["a/folder"]["0"]))
 }
 
+func TestAMountMayNotReadThroughOneThatIsStillStarting(t *testing.T) {
+	r := newRig(t)
+	r.folders(1, kib, "a")
+	var asked atomic.Int32
+	release := r.hold(func(q *http.Request) bool { return strings.Contains(q.URL.RawQuery, "prefix=a") && asked.Add(1) > 0 })
+	a := &mount{point: r.path("a"), process: r.emberfs("mount", "--cache-dir=cache", "--flash-size=64M", "--timeout=1h", bucket+"/a", "a")}
+	r.eventually("its check waits", func() bool { return asked.Load() > 0 })
+	r.emberfs("mount", "--cache-dir=cache", "a", "b").refuses("inside the other")
+	release()
+	a.awaitReady()
+	a.stop()
+}
+
 // The kernel gives a new mount the lowest device number that is free, so this runs alone.
 func TestARefusedMountLeavesItsDeviceNumbersNextOwnerAlone(t *testing.T) {
 	r := newSerialRig(t)

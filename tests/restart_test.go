@@ -2,23 +2,18 @@ package tests
 
 import (
 	"bytes"
-	"context"
-	"errors"
 	"fmt"
 	"io"
-	"math"
 	"net/http"
 	"os"
 	"os/exec"
 	"slices"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
-	"github.com/hanwen/go-fuse/v2/fs"
-	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 )
 
@@ -240,6 +235,26 @@ func TestBadRestartLeavesTheMountAlone(t *testing.T) {
 	m.expectTree(tree)
 }
 
+func TestAStopOutlivesARestartThatFails(t *testing.T) {
+	r := newRig(t)
+	m := r.mount(r.bucket(files{"recording": []byte("emberfs recording 1\n")}).name)
+	var asked atomic.Int32
+	release := r.hold(func(q *http.Request) bool { // the trial reads it first
+		return q.Method == http.MethodGet && strings.HasSuffix(q.URL.Path, "/recording") && asked.Add(1) > 1
+	})
+	r.sh(`mkdir other; touch other/precious`)
+	restart := r.emberfs("restart", m.point, "--replay="+bucket+"/recording", "--cache-dir=other")
+	r.eventually("the new server is starting", func() bool { return asked.Load() > 1 })
+	m.signal(syscall.SIGTERM)
+	time.Sleep(200 * time.Millisecond) // nothing shows that the signal has arrived
+	release()
+	if server, command := m.wait(), restart.wait(); server != 1 || command == 0 {
+		t.Errorf("the server ended with %d, and the restart with %d", server, command)
+	}
+	m.awaitLog(r.path("other"))
+	r.expectNothingMounted()
+}
+
 func TestServerThatKeepsDyingEndsTheMount(t *testing.T) {
 	r := newRig(t)
 	m := r.mount(r.bucket(files{"file": []byte("text")}).name, "--supervise")
@@ -287,47 +302,6 @@ func TestSupervisedDaemon(t *testing.T) {
 	r.expectText("the file", user.sh(`cat mnt/file; emberfs unmount mnt`), "text")
 	r.eventually("the supervisor has ended", func() bool { return !isRunning(supervisor) })
 	r.expectMention(string(r.read(r.path("log"))), `"msg":"the server died`)
-}
-
-// A hungFile takes a read and answers only when released. Until then not even a dying thread can give it up.
-type hungFile struct {
-	fs.MemRegularFile
-	asked   atomic.Bool
-	release chan struct{}
-}
-
-func (f *hungFile) Read(context.Context, fs.FileHandle, []byte, int64) (fuse.ReadResult, syscall.Errno) {
-	f.asked.Store(true)
-	<-f.release
-	return nil, syscall.EIO
-}
-
-func (*hungFile) Open(context.Context, uint32) (fs.FileHandle, uint32, syscall.Errno) {
-	return nil, fuse.FOPEN_DIRECT_IO, 0
-}
-
-func TestServerStuckOnItsSourceIsReplaced(t *testing.T) {
-	r, root := newRig(t), &fs.Inode{}
-	hung := &hungFile{MemRegularFile: fs.MemRegularFile{Data: []byte("never")}, release: make(chan struct{})}
-	r.must(os.Mkdir(r.path("share"), 0o755))
-	spawning.Lock()
-	_, err := fs.Mount(r.path("share"), root, &fs.Options{MountOptions: fuse.MountOptions{DirectMount: true}, OnAdd: func(ctx context.Context) {
-		root.AddChild("hung", root.NewPersistentInode(ctx, hung, fs.StableAttr{}), false)
-		root.AddChild("good", root.NewPersistentInode(ctx, &fs.MemRegularFile{Data: []byte("text")}, fs.StableAttr{}), false)
-	}})
-	err = errors.Join(err, unix.CloseRange(3, math.MaxUint32, unix.CLOSE_RANGE_CLOEXEC))
-	spawning.Unlock()
-	r.must(err)
-	m := r.mount(r.path("share"), "--supervise", "--prefetch=off")
-	release := sync.OnceFunc(func() { close(hung.release) })
-	defer release()
-	r.startScript(`cat mnt/hung`)
-	r.eventually("the share has taken the read", hung.asked.Load)
-	r.emberfs("restart", m.point).refuses("stuck")
-	m.killServer()
-	m.expect(files{"good": []byte("text")})
-	release()
-	r.eventually("a server has the cache again", func() bool { return m.stats().Flash.CapacityBytes > 0 })
 }
 
 func TestMountPointIsADescriptor(t *testing.T) {

@@ -24,6 +24,7 @@ import (
 	"github.com/jonboulle/clockwork"
 
 	"github.com/emberfs/emberfs/backing/internal/contract"
+	"github.com/emberfs/emberfs/backing/internal/guard"
 )
 
 // helperName is the helper's argv[0].
@@ -127,9 +128,12 @@ func askHelper(ctx context.Context, o Options, q helperQuestion) (a helperAnswer
 // loadHelpersConfig is loadAWSConfig for o.Environment. The result has only an HTTP
 // client, and has that after an error too, so that this process's proxy is never used.
 func loadHelpersConfig(ctx context.Context, o Options, storeURL string) (aws.Config, error) {
-	ctx, cancel := context.WithTimeout(ctx, o.Timeout+time.Second) // the helper's own timeout has the better message
+	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	a, err := askHelper(ctx, o, helperQuestion{StoreURL: storeURL})
+	// The helper's own timeout has the better message, but one that is stuck on a hung disk cannot exit.
+	a, err := guard.Within(ctx, o.Clock, o.Timeout+time.Second, func() (helperAnswer, error) {
+		return askHelper(ctx, o, helperQuestion{StoreURL: storeURL})
+	})
 	if a.Failure != "" {
 		err = contract.Failf(syscall.EINVAL, "%s", a.Failure)
 	}

@@ -65,20 +65,15 @@ func RunServer(ctx context.Context, o ServerOptions) error {
 	if err := lockServer(ctx, o, func() { ready.Store(true) }); err != nil {
 		return unlessStopped(ctx, err)
 	}
-	if err := node.Open(); err != nil {
+	s := &server{ServerOptions: o, node: node, restart: make(chan struct{}, 1), mounts: map[string]*servedMount{}}
+	if err := node.Open(s.requestRestart); err != nil {
 		return err
 	}
 	open.Store(true)
 	ready.Store(true)
 	o.Log.Info("serving", "version", o.Program.Version)
 
-	s := &server{ServerOptions: o, node: node, restart: make(chan struct{}, 1), mounts: map[string]*servedMount{}}
 	go s.connectToPlugins()
-	go func() {
-		if node.AwaitFlash(ctx) {
-			s.requestRestart()
-		}
-	}()
 	select {
 	case <-ctx.Done():
 	case <-s.restart:

@@ -40,8 +40,8 @@ func FuzzInlineVolume(f *testing.F) {
 		}
 
 		isAllowed := func(endpoint string) bool {
-			endpoint = strings.ToLower(strings.TrimRight(endpoint, "/"))
-			return endpoint == "https://store" || endpoint == "https://sts"
+			endpoint = strings.TrimRight(endpoint, "/")
+			return strings.EqualFold(endpoint, "https://store") || strings.EqualFold(endpoint, "https://sts")
 		}
 		settings, c := v.settings(), v.credentials
 		if !isAllowed(settings["endpoint"].Text) || c.role != "" && !isAllowed(c.stsEndpoint) {

@@ -36,7 +36,7 @@ type Report struct {
 	Text    string
 	State   *State
 	LogJSON bool
-	Stays   bool // with Ended: the process goes on for other mounts, and is not to be waited for
+	Stays   bool // with Ended or Moved: the process closes the mount's files, so its exit need not be awaited
 }
 
 // A Link is one end of the connection between a supervisor and a server. After

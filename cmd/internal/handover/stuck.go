@@ -3,6 +3,7 @@ package handover
 import (
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -11,8 +12,12 @@ import (
 	"time"
 )
 
-// stuckAfter is how long a thread must sleep in one call to count as stuck.
-const stuckAfter = time.Second
+const (
+	// stuckAfter is how long a thread must sleep in one call to count as stuck.
+	stuckAfter = time.Second
+	// DeathWatch is how often to ask whether a process CannotDie.
+	DeathWatch = 500 * time.Millisecond
+)
 
 // Stuck reports whether a process has a thread that a dead disk or file system
 // holds in the kernel. Such a process can finish neither exec nor dying, and keeps its files open.
@@ -44,6 +49,29 @@ func Dying(pid int) bool {
 	status := readStatus(fmt.Sprint("/proc/", pid))
 	pending, _ := strconv.ParseUint(status["SigPnd"], 16, 64)
 	return strings.HasPrefix(status["State"], "Z") || pending&(1<<(syscall.SIGKILL-1)) != 0
+}
+
+// CannotDie reports whether a process is dying and stuck. Stuck takes time, in which an exec may finish, so it asks again.
+func CannotDie(pid int) bool { return Dying(pid) && Stuck(pid) && Dying(pid) }
+
+// Wait returns true once a child has ended, and false if it CannotDie.
+// Only after true may the caller read the child's ProcessState and output.
+func Wait(child *exec.Cmd) bool {
+	ended := make(chan struct{})
+	go func() {
+		_ = child.Wait() // the caller reads its state
+		close(ended)
+	}()
+	for {
+		select {
+		case <-ended:
+			return true
+		case <-time.After(DeathWatch):
+			if CannotDie(child.Process.Pid) {
+				return false
+			}
+		}
+	}
 }
 
 func readStatus(dir string) map[string]string {

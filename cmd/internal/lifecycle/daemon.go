@@ -43,14 +43,17 @@ func startDaemon(ctx context.Context, state *handover.State, announce func(line 
 		announce(line)
 		return nil
 	}
-	_ = child.Wait() // so that all is released when we return
+	cause := stuckInDying
+	if handover.Wait(child) { // so that all is released when we return
+		cause = child.ProcessState.String()
+	}
 	if line, ok := strings.CutPrefix(string(text), statusFailed); ok {
 		return errors.New(line)
 	}
 	if ctx.Err() != nil {
 		return ErrInterrupted
 	}
-	return fmt.Errorf("the daemon ended before it was ready (%v); mount without --daemon to see why", child.ProcessState)
+	return fmt.Errorf("the daemon ended before it was ready (%s); mount without --daemon to see why", cause)
 }
 
 // tellParent answers the command that waits for its daemon. Only the first call counts.

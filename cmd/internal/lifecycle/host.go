@@ -7,7 +7,6 @@ import (
 	"maps"
 	"net"
 	"os"
-	"slices"
 	"sync"
 	"time"
 
@@ -30,23 +29,24 @@ type host struct {
 	settings map[string]handover.Setting // of the process's own mount, which has those of the cache
 	failure  string                      // why the restart that led to this process had to go back, if it did
 
+	restartNode func() // asks a Node's owner for a restart
+
 	guests   sync.WaitGroup // whose servers have not made their last report
 	saving   sync.WaitGroup // mounts that have been removed, and still use the cache
 	closeErr error          // of the cache; set before the last mount is done
-	started  chan struct{}  // closed once the process's own mount is served; no restart can come before
+	started  chan struct{}  // closed once the process's own mount is served, or a Node is open; no restart can come before
 	leaving  chan struct{}  // closed when all the mounts are to leave
 	restart  *restartPlan   // set by then; nil if the process is ending
 
 	mu       sync.Mutex // guards the rest
 	listener net.Listener
-	members  map[*server]*member // whose value is nil until the mount is served
+	members  map[*server]*member // all the mounts; nil for one whose paths are not known yet
 }
 
-// A member is what the other servers may know of a mount that is served.
+// A member is what the other servers may know of a mount. It is replaced, never changed.
 type member struct {
-	server    *server // only to tell which it is
 	layout    setup.Layout
-	successor *handover.State
+	successor *handover.State // nil until the mount is served
 }
 
 func newHost(ctx context.Context, p Program) *host {
@@ -75,6 +75,7 @@ func (h *host) newServer(state *handover.State, isGuest bool) *server {
 // welcomeGuests opens the cache of the process's own mount to others.
 func (h *host) welcomeGuests(s *server) {
 	h.settings, h.failure = maps.Clone(s.state.Settings), s.state.Failure
+	h.noteStarting(s)
 	if s.Service.FlashSize == 0 {
 		s.state.Take(handover.Hosting).Close()
 		return
@@ -128,10 +129,16 @@ func (h *host) serveGuest(link handover.Link) {
 	_ = s.live()                                             // which has told the supervisor, and the log
 }
 
+func (h *host) noteStarting(s *server) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.members[s] = &member{layout: s.layout}
+}
+
 func (h *host) noteServing(s *server) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.members[s] = &member{s, s.layout, s.successor()}
+	h.members[s] = &member{s.layout, s.successor()}
 	if !s.isGuest {
 		close(h.started)
 	}
@@ -150,12 +157,16 @@ func (h *host) awaitStart(ctx context.Context) error {
 	}
 }
 
-// others returns the mounts that are served beside one, and how many there are with those that are starting.
-func (h *host) others(s *server) (served []*member, count int) {
+// others returns the mounts beside s whose paths are known, and how many there are in all.
+func (h *host) others(s *server) (known []*member, count int) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	served = slices.DeleteFunc(slices.Collect(maps.Values(h.members)), func(m *member) bool { return m == nil || m.server == s })
-	return served, max(len(h.members)-1, 0)
+	for other, m := range h.members {
+		if other != s && m != nil {
+			known = append(known, m)
+		}
+	}
+	return known, max(len(h.members)-1, 0)
 }
 
 // evacuate has all the mounts leave, for a restart or with nil for the process's end. It is false if they are leaving already.

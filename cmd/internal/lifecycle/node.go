@@ -48,25 +48,31 @@ func (p Program) NewNode(ctx context.Context, settings map[string]handover.Setti
 }
 
 // Open opens the cache. A broken disk is no reason to fail, since programs may be waiting.
-func (n *Node) Open() (err error) {
-	n.host.cache, err = service.OpenCache(n.config.Service)
+// When something that the node or a mount does without is back, it calls restart, which must not block.
+func (n *Node) Open(restart func()) (err error) {
+	h := n.host
+	h.cache, err = service.OpenCache(n.config.Service)
 	if err != nil && n.config.Service.FlashSize > 0 {
 		n.withoutFlash(err)
-		n.host.cache, err = service.OpenCache(n.config.Service)
+		h.cache, err = service.OpenCache(n.config.Service)
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	h.restartNode = restart
+	close(h.started)
+	go func() {
+		if awaitMissingPart(h.ctx, n.config.Service.Log, n.missing) {
+			restart()
+		}
+	}()
+	return nil
 }
 
 func (n *Node) withoutFlash(err error) {
 	n.config.Service.Log.Error("the node goes on without the flash tier for now", "error", err)
 	neverMoves := func(string) bool { return false }
 	n.missing = append(n.missing, missingPart{"the flash tier", dropFlash(n.config, setup.Layout{}, neverMoves)})
-}
-
-// AwaitFlash blocks until a missing flash tier can be opened, so that a restart would
-// enable it. It returns false at once if none is missing, and when ctx ends.
-func (n *Node) AwaitFlash(ctx context.Context) bool {
-	return awaitMissingPart(ctx, n.config.Service.Log, n.missing)
 }
 
 // Serve starts a mount or takes it over, and returns once it has ended, or with ErrLeft.

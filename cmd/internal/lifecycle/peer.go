@@ -88,6 +88,9 @@ func (p *peer) receive() {
 	close(p.reports)
 }
 
+// stuckInDying stands in for the exit status of a process that cannot finish dying.
+const stuckInDying = "a thread of it is stuck in the kernel"
+
 // cause says what a server that is gone has died of.
 func (p *peer) cause() string {
 	if p.child == nil || !isClosed(p.gone) {

@@ -37,6 +37,8 @@ const (
 // ComplaintPrefix begins each line of error, so a trial's refusal can be told from another program's output.
 const ComplaintPrefix = "emberfs: "
 
+var errStuckCall = errors.New("a call to the source or a disk is stuck, and would hold up the restart; try again when they answer")
+
 // successor returns the state for a restart that changes nothing.
 func (s *server) successor() *handover.State {
 	next := s.state.With(handover.Device, handover.Memory, handover.Control, handover.Covered, handover.Snapshot, handover.Supervisor, handover.Program)
@@ -50,9 +52,8 @@ func (s *server) successor() *handover.State {
 // A restartPlan is a restart that is known to work.
 type restartPlan struct {
 	askedOf         *server
-	next            *handover.State // of that mount
+	next            *handover.State // of that mount; nil if every mount keeps its own binary and settings
 	keepsHostSocket bool            // the next binary is known to take guests
-	changesNothing  bool            // so each mount keeps its own binary
 }
 
 // stateFor returns the next state of any of the host's mounts. Without a plan, it only moves.
@@ -63,10 +64,10 @@ func (p *restartPlan) stateFor(s *server) *handover.State {
 		next.Earlier = nil
 		next.Take(handover.Fallback)
 		return next
+	case p.next == nil:
+		next.Bystander = p.askedOf != s
 	case p.askedOf == s:
 		next = p.next.Clone() // the bystanders read it meanwhile
-	case p.changesNothing:
-		next.Bystander = true
 	default:
 		next = p.forBystander(next)
 	}
@@ -77,8 +78,7 @@ func (p *restartPlan) stateFor(s *server) *handover.State {
 }
 
 func (p *restartPlan) forBystander(successor *handover.State) *handover.State {
-	next := successor.With(movingRoles...)
-	next.Set(handover.Supervisor, successor.File(handover.Supervisor))
+	next := successor.Clone()
 	next.Bystander, next.Installed = true, p.next.Installed
 	next.Set(handover.Program, p.next.File(handover.Program))
 	for _, name := range service.CacheFlags() {
@@ -106,8 +106,8 @@ func (s *server) plan(ctx context.Context, change control.Change) (*restartPlan,
 	if err != nil {
 		return nil, err
 	}
-	bystanders, _ := s.host.others(s)
-	if s.layout.IsInMount(path) || slices.ContainsFunc(bystanders, func(m *member) bool { return m.layout.IsInMount(path) }) {
+	others, _ := s.host.others(s)
+	if s.layout.IsInMount(path) || slices.ContainsFunc(others, func(m *member) bool { return m.layout.IsInMount(path) }) {
 		return nil, fmt.Errorf("%s is inside the mount, which cannot be read while it restarts; install it elsewhere", path)
 	}
 	program, err := handover.OpenProgram(next.Installed)
@@ -119,6 +119,7 @@ func (s *server) plan(ctx context.Context, change control.Change) (*restartPlan,
 		next.Set(handover.Fallback, program)
 	}
 
+	bystanders := slices.DeleteFunc(others, func(m *member) bool { return m.successor == nil })
 	plan := &restartPlan{askedOf: s, next: next, keepsHostSocket: len(bystanders) > 0}
 	err = s.try(ctx, next)
 	for i := 0; err == nil && i < len(bystanders); i++ {
@@ -127,7 +128,7 @@ func (s *server) plan(ctx context.Context, change control.Change) (*restartPlan,
 		}
 	}
 	if err == nil && handover.Stuck(os.Getpid()) {
-		err = errors.New("a call to the source or the cache's disk is stuck, and would hold up the restart; try again when they answer")
+		err = errStuckCall
 	}
 	if err != nil {
 		program.Close()
@@ -161,7 +162,9 @@ func (s *server) try(ctx context.Context, next *handover.State) error {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	defer context.AfterFunc(ctx, func() { _ = cmd.Process.Kill() })()
-	_ = cmd.Wait() // its state is read below
+	if !handover.Wait(cmd) {
+		return errStuckCall
+	}
 	line, _, _ := strings.Cut(stderr.String(), "\n")
 	refusal, refused := strings.CutPrefix(line, ComplaintPrefix)
 	switch {

@@ -86,13 +86,15 @@ func (s *server) live() error {
 
 	report := handover.Report{Event: handover.Ended, Stays: s.isGuest || s.stays}
 	if s.hasMoved {
-		report = handover.Report{Event: handover.Moved, Text: s.movesTo, State: s.state.With(movingRoles...)}
+		// A mount that was served here keeps its files and its link open until we exit or exec,
+		// since the supervisor starts the next server when the link closes.
+		letsGo := s.running == nil && link.File != nil
+		report = handover.Report{Event: handover.Moved, Text: s.movesTo, State: s.state.With(movingRoles...), Stays: letsGo}
 	} else if s.err != nil {
 		report.Text = s.err.Error()
 	}
 	reported := link.File != nil && link.Send(report) == nil
-	// The next server of a suspended mount must wait for this process's end, which the link's end tells it.
-	if suspended := s.hasMoved && s.running != nil; !suspended && (s.isGuest || s.stays) {
+	if report.Stays {
 		s.closeFiles()
 	}
 	if reported {
@@ -101,7 +103,7 @@ func (s *server) live() error {
 	return s.err
 }
 
-// closeFiles lets go of the mount in a process that goes on.
+// closeFiles lets go of the mount before the process ends.
 func (s *server) closeFiles() {
 	if s.running != nil {
 		s.state.Take(handover.Device) // which Disconnect sees to
@@ -175,7 +177,7 @@ func (s *server) serve() event {
 	}
 	probing, cancel := context.WithCancel(s.ctx)
 	defer cancel()
-	go s.restartWhenAPartIsBack(probing, s.successor())
+	go s.restartWhenAPartIsBack(probing)
 	select {
 	case <-s.ctx.Done():
 		return stop
@@ -265,11 +267,14 @@ func (s *server) handOver() event {
 	return s.fail(fmt.Errorf("cannot run %s: %w", s.state.Installed, s.state.Exec()))
 }
 
-// fallBack returns to the setup before a restart. It returns only for a guest, or if that fails too.
+// fallBack returns to the setup before a restart. It returns only for a guest, or if the mount is to end.
 func (s *server) fallBack() event {
 	s.release()
 	_ = s.host.remove(s) // s.err is what went wrong
 	state := s.state
+	if s.ctx.Err() != nil && state.SupervisorPID == 0 { // only a supervisor could tell the next server to stop
+		return failed
+	}
 	state.Setup, state.Earlier, state.Failure = *state.Earlier, nil, s.err.Error()
 	state.Restarts--
 	if s.isGuest {

@@ -73,14 +73,19 @@ func awaitMissingPart(ctx context.Context, log *slog.Logger, parts []missingPart
 	return false
 }
 
-// restartWhenAPartIsBack restarts in place, from the state next, once a missing part is available.
-func (s *server) restartWhenAPartIsBack(ctx context.Context, next *handover.State) {
+// restartWhenAPartIsBack restarts in place once a missing part is available.
+func (s *server) restartWhenAPartIsBack(ctx context.Context) {
 	select {
 	case <-s.host.started:
 	case <-ctx.Done():
 		return
 	}
-	if awaitMissingPart(ctx, s.Service.Log, s.missing) {
-		s.host.evacuate(&restartPlan{askedOf: s, next: next, keepsHostSocket: true, changesNothing: true})
+	if !awaitMissingPart(ctx, s.Service.Log, s.missing) {
+		return
 	}
+	if s.host.isNode {
+		s.host.restartNode()
+		return
+	}
+	s.host.evacuate(&restartPlan{askedOf: s, keepsHostSocket: true})
 }

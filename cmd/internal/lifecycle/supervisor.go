@@ -22,8 +22,6 @@ const (
 	maxFailedStarts = 10
 	// maxMoves in a row, with no server ready in between, count as a failure. A few are usual, when a host ends just as a mount comes.
 	maxMoves = 20
-	// deathWatch is how often the supervisor looks for a server that cannot finish dying.
-	deathWatch = 500 * time.Millisecond
 )
 
 // A supervisor holds a mount's files, and starts a server for them whenever the last has died.
@@ -165,7 +163,7 @@ func isClosed(c <-chan struct{}) bool {
 // watch waits for the next event of the latest server.
 func (s *supervisor) watch() event {
 	c := s.server
-	tick := time.NewTicker(deathWatch)
+	tick := time.NewTicker(handover.DeathWatch)
 	defer tick.Stop()
 	for {
 		select {
@@ -186,8 +184,7 @@ func (s *supervisor) watch() event {
 				return e
 			}
 		case <-tick.C:
-			pid := c.pid
-			if len(c.reports) > 0 || !handover.Dying(pid) || !handover.Stuck(pid) || !handover.Dying(pid) {
+			if len(c.reports) > 0 || !handover.CannotDie(c.pid) {
 				continue
 			}
 			// What it is stuck on may be a request that only the next server can answer.
@@ -197,7 +194,7 @@ func (s *supervisor) watch() event {
 			if !s.hasStuckServer() {
 				s.stuckServer = c
 			}
-			return s.classifyExit("a thread of it is stuck in the kernel")
+			return s.classifyExit(stuckInDying)
 		}
 	}
 }
