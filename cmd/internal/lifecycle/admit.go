@@ -27,7 +27,7 @@ func (s *server) joinCache(ctx context.Context) error {
 			given = append(given, name)
 		}
 	}
-	// A guest that had this cache before its restart is in the same restart as the host.
+	// If the host's restart had to go back, so must that of a guest which restarted with it.
 	if earlier := s.state.Earlier; earlier != nil && s.host.failure != "" && earlier.Settings["cache-dir"].Text == s.host.settings["cache-dir"].Text {
 		return errors.New(s.host.failure)
 	}

@@ -73,7 +73,7 @@ func (s *server) prepareForHost(ctx context.Context) error {
 	if state.HasBeenServed() || state.Prepared {
 		return nil
 	}
-	if err := s.checkBinaryStaysInSight(); err != nil {
+	if err := s.checkBinaryOutsideMount(); err != nil {
 		return err
 	}
 	s.noteSource()

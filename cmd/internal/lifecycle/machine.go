@@ -23,7 +23,7 @@ const (
 	partlyReady event = "partly ready" // it has, but a part is missing; a supervisor hears this as ready
 	failed      event = "failed"       // a server has given up, and said why
 	died        event = "died"         // a server was killed, has crashed, or is stuck in dying
-	exhausted   event = "exhausted"    // too many servers in a row were of no use
+	exhausted   event = "exhausted"    // too many starts in a row have failed
 	restart     event = "restart"      // the next server has passed its trial, a part is back, or the host is ending
 	stop        event = "stop"         // by a signal or a command, or by the supervisor's end
 	unmounted   event = "unmounted"    // the kernel's connection has ended, and the mount is gone

@@ -39,7 +39,7 @@ func (s *server) openLog(ctx context.Context) (err error) {
 		}
 	}
 	s.Backing.Log, s.Service.Log = log, log
-	return s.tolerateMissing("its log file", err, func(ctx context.Context) error { return closed(s.OpenLog(ctx, s.layout)) })
+	return s.tolerateMissing("its log file", err, func(ctx context.Context) error { return closeIfOpened(s.OpenLog(ctx, s.layout)) })
 }
 
 func (s *server) openMetrics(ctx context.Context) (err error) {
@@ -50,7 +50,7 @@ func (s *server) openMetrics(ctx context.Context) (err error) {
 	if err == nil {
 		s.onRelease(func() { s.metrics.Close() })
 	}
-	return s.tolerateMissing("metrics", err, func(ctx context.Context) error { return closed(setup.ListenForMetrics(ctx, s.MetricsAddress)) })
+	return s.tolerateMissing("metrics", err, func(ctx context.Context) error { return closeIfOpened(setup.ListenForMetrics(ctx, s.MetricsAddress)) })
 }
 
 func (s *server) openSource(ctx context.Context) (err error) {
@@ -124,7 +124,8 @@ func (s *server) settleFlash(ctx context.Context) error {
 }
 
 func (s *server) withoutFlash(err error) error {
-	if stateOf(s.state) != takingOver { // then it is what a restart has changed, even for a bystander
+	// Only after a crash may a server go without. In a restart the new settings may be at fault, so it goes back.
+	if stateOf(s.state) != takingOver {
 		return err
 	}
 	return s.tolerateMissing("the flash tier", err, dropFlash(s.Config, s.layout, s.canMoveTo))
@@ -171,7 +172,7 @@ func (s *server) openTrace(ctx context.Context) (err error) {
 		s.Service.Trace = s.trace
 		s.onRelease(func() { s.trace.Close() })
 	}
-	return s.tolerateMissing("the trace", err, func(ctx context.Context) error { return closed(s.OpenTrace(ctx, s.layout, true)) })
+	return s.tolerateMissing("the trace", err, func(ctx context.Context) error { return closeIfOpened(s.OpenTrace(ctx, s.layout, true)) })
 }
 
 func (s *server) openRecord(ctx context.Context) error {
@@ -183,7 +184,7 @@ func (s *server) openRecord(ctx context.Context) error {
 		s.Service.Record = file
 		s.onRelease(func() { file.Close() })
 	}
-	return s.tolerateMissing("the recording", err, func(ctx context.Context) error { return closed(s.OpenRecord(ctx, s.layout, true)) })
+	return s.tolerateMissing("the recording", err, func(ctx context.Context) error { return closeIfOpened(s.OpenRecord(ctx, s.layout, true)) })
 }
 
 // openReplay does not resume a replay after a restart: the program's position in it is lost.
@@ -199,8 +200,8 @@ func (s *server) openReplay(ctx context.Context) error {
 	return err
 }
 
-// closed closes what a probe has opened.
-func closed(opened io.Closer, err error) error {
+// closeIfOpened closes what a probe has opened.
+func closeIfOpened(opened io.Closer, err error) error {
 	if err != nil {
 		return err
 	}

@@ -45,7 +45,7 @@ func (s *server) successor() *handover.State {
 	next.Earlier = new(s.state.Setup)
 	next.Set(handover.Fallback, s.state.File(handover.Program))
 	next.Restarts++
-	next.StandIn = next.StandIn && !isGone(next.StuckPID)
+	next.StandIn = next.StandIn && !isNoLongerDying(next.StuckPID)
 	return next
 }
 
@@ -191,7 +191,7 @@ func passedText(trial *handover.State) string {
 // rehearse is the trial.
 func (p Program) rehearse(ctx context.Context, state *handover.State) (err error) {
 	p.Stderr = io.Discard
-	s := &server{Program: p, ctx: ctx, state: state}
+	s := &server{Program: p, state: state}
 	defer s.release()
 	s.Config, err = p.Configure(state)
 	if err != nil {

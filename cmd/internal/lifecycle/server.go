@@ -30,15 +30,15 @@ type server struct {
 	state     *handover.State
 
 	// What it has acquired; see start.go.
-	layout   setup.Layout
-	log      *os.File          // nil for standard error
-	metrics  net.Listener      // nil without --metrics-address
-	trace    *setup.OutputFile // nil without --trace
-	running  *service.Service  // nil until it has started
-	saved    bool              // the cache has been, or that was tried
-	control  *control.Server   // nil until it serves
-	missing  []missingPart
-	releases []func()
+	layout      setup.Layout
+	log         *os.File          // nil for standard error
+	metrics     net.Listener      // nil without --metrics-address
+	trace       *setup.OutputFile // nil without --trace
+	running     *service.Service  // nil until it has started
+	wasShutDown bool              // shutDown has been called
+	control     *control.Server   // nil until it serves
+	missing     []missingPart
+	releases    []func()
 
 	next     *handover.State // of a restart, from its event on
 	movesTo  string          // the socket of the host that has its cache directory, if another has
@@ -106,7 +106,7 @@ func (s *server) live() error {
 // closeFiles lets go of the mount before the process ends.
 func (s *server) closeFiles() {
 	if s.running != nil {
-		s.state.Take(handover.Device) // which Disconnect sees to
+		s.state.Take(handover.Device) // Disconnect closes it, so state.Close must not
 		if err := s.running.Disconnect(); err != nil {
 			s.Service.Log.Warn("programs that still use the mount may have to wait for the end of its server", "error", err)
 		}
@@ -223,10 +223,10 @@ func (s *server) notifySystemd(state string) {
 
 // shutDown ends the commands that are under way, and then has the cache saved, unless that has been done.
 func (s *server) shutDown(saveCache func(*service.Service) error) error {
-	if s.saved {
+	if s.wasShutDown {
 		return nil
 	}
-	s.saved = true
+	s.wasShutDown = true
 	if s.control == nil {
 		return saveCache(s.running)
 	}

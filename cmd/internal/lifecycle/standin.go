@@ -30,9 +30,13 @@ func (s *server) tolerateMissing(part string, err error, probe func(context.Cont
 	if err == nil || stateOf(s.state) != takingOver && !s.state.Bystander {
 		return err
 	}
+	s.noteMissing(part, err, probe)
+	return nil
+}
+
+func (s *server) noteMissing(part string, err error, probe func(context.Context) error) {
 	s.Service.Log.Warn("the mount goes on without "+part+" for now", "error", err)
 	s.missing = append(s.missing, missingPart{part, probe})
-	return nil
 }
 
 var errStuckServer = errors.New("a server that cannot finish dying still has it")
@@ -40,18 +44,17 @@ var errStuckServer = errors.New("a server that cannot finish dying still has it"
 // awaitStuckServer notes that the cache is missing until the server before is gone.
 func (s *server) awaitStuckServer() {
 	pid := s.state.StuckPID
-	s.missing = append(s.missing, missingPart{"the flash tier", func(context.Context) error {
-		if !isGone(pid) {
+	s.noteMissing("the flash tier", errStuckServer, func(context.Context) error {
+		if !isNoLongerDying(pid) {
 			return errStuckServer
 		}
 		return nil
-	}})
-	s.Service.Log.Warn("the mount goes on without the flash tier for now", "error", errStuckServer)
+	})
 }
 
-// isGone is also true of a host that was stuck in an exec, and has come out of it.
+// isNoLongerDying is true of a process that is gone, and of a host that has come out of a stuck exec.
 // It is false for 0. Supervisors of earlier releases send no ID, and replace a stand-in themselves.
-func isGone(pid int) bool { return pid > 0 && !handover.Dying(pid) }
+func isNoLongerDying(pid int) bool { return pid > 0 && !handover.Dying(pid) }
 
 // awaitMissingPart returns true once one of the parts is available, so that a restart would get it.
 // It returns false if there are none, or ctx ends.

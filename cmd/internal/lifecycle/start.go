@@ -30,7 +30,7 @@ func (s *server) start() event {
 	ctx, cancel := context.WithCancel(s.ctx)
 	defer cancel()
 	if s.state.HasBeenServed() {
-		ctx = context.WithoutCancel(ctx) // only a server can end the mount well
+		ctx = context.WithoutCancel(ctx) // take over despite a stop, since a clean unmount needs a running server
 	} else {
 		go func() { // or the mounts that leave would wait for this one's source
 			select {
@@ -129,7 +129,7 @@ func (s *server) prepare(ctx context.Context) (err error) {
 		err = mounts.CheckFUSE(o.AllowOther)
 	}
 	if err == nil && s.Supervise && !state.HasBeenServed() && !s.isGuest {
-		err = s.checkBinaryStaysInSight()
+		err = s.checkBinaryOutsideMount()
 	}
 	for _, step := range []func(context.Context) error{
 		s.openLog, s.openMetrics, s.openSource, s.openSnapshot, s.settleFlash, s.checkShared, s.openTrace, s.openRecord, s.openReplay,
@@ -141,7 +141,7 @@ func (s *server) prepare(ctx context.Context) (err error) {
 	return err
 }
 
-func (s *server) checkBinaryStaysInSight() error {
+func (s *server) checkBinaryOutsideMount() error {
 	if binary := runningBinary(); s.layout.IsInMount(binary) {
 		return fmt.Errorf("%s is inside the mount, so it could not be started again after a crash; install it elsewhere, or mount without --supervise and with a cache of its own", binary)
 	}

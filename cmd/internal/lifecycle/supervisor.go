@@ -16,9 +16,9 @@ import (
 )
 
 const (
-	// A server has been of use if it answered what it inherited and lived on
-	// for usefulLife. After maxFailedStarts in a row that were not, the mount ends.
-	usefulLife      = 200 * time.Millisecond
+	// A start has failed unless the server answers the requests that it inherited, and then
+	// runs for minUptime. After maxFailedStarts in a row, the mount ends.
+	minUptime       = 200 * time.Millisecond
 	maxFailedStarts = 10
 	// maxMoves in a row, with no server ready in between, count as a failure. A few are usual, when a host ends just as a mount comes.
 	maxMoves = 20
@@ -39,7 +39,7 @@ type supervisor struct {
 
 	server       *peer // the latest; nil if it could not be started
 	stuckServer  *peer // one that had the cache, and cannot finish dying
-	failedStarts int   // servers in a row that were of no use
+	failedStarts int   // in a row
 	err          error // what the latest server ended with or died of
 }
 
@@ -127,10 +127,10 @@ func (s *supervisor) begin(state *handover.State) event {
 	return s.watch()
 }
 
-// countCrash reports whether another server is worth starting, and pauses if the last few were of no use.
+// countCrash reports whether another server is worth starting, and pauses if the last few starts failed.
 func (s *supervisor) countCrash() bool {
 	s.failedStarts++
-	if c := s.server; c != nil && !c.caughtUp.IsZero() && time.Since(c.caughtUp) >= usefulLife {
+	if c := s.server; c != nil && !c.caughtUp.IsZero() && time.Since(c.caughtUp) >= minUptime {
 		s.failedStarts = 0
 	}
 	if s.failedStarts == maxFailedStarts {
@@ -266,7 +266,8 @@ func (s *supervisor) classifyExit(cause string) event {
 }
 
 func (s *supervisor) abandon() {
-	if !s.state.HasBeenServed() && s.next != nil && s.next.Prepared { // so it waits for a server, and does not look dead
+	// We still hold a prepared mount's device, so clearDeadMount would take it for alive.
+	if !s.state.HasBeenServed() && s.next != nil && s.next.Prepared {
 		s.err = cmp.Or(s.err, unmountOurs(s.next, s.log))
 		return
 	}
