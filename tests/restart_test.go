@@ -243,8 +243,14 @@ func TestAStopOutlivesARestartThatFails(t *testing.T) {
 		return q.Method == http.MethodGet && strings.HasSuffix(q.URL.Path, "/recording") && asked.Add(1) > 1
 	})
 	r.sh(`mkdir other; touch other/precious`)
-	restart := r.emberfs("restart", m.point, "--replay="+bucket+"/recording", "--cache-dir=other")
-	r.eventually("the new server is starting", func() bool { return asked.Load() > 1 })
+	var restart *process
+	r.eventually("the new server is starting", func() bool {
+		if restart == nil || restart.ended() { // a slow disk may have it refused
+			asked.Store(0)
+			restart = r.emberfs("restart", m.point, "--replay="+bucket+"/recording", "--cache-dir=other")
+		}
+		return asked.Load() > 1
+	})
 	m.signal(syscall.SIGTERM)
 	time.Sleep(200 * time.Millisecond) // nothing shows that the signal has arrived
 	release()

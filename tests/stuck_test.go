@@ -7,10 +7,12 @@ import (
 	"errors"
 	"math"
 	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fs"
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -20,16 +22,18 @@ import (
 // A hungFile takes a read and answers only when released. Until then not even a dying thread can give it up.
 type hungFile struct {
 	fs.MemRegularFile
-	asked    atomic.Bool
+	reads    atomic.Int64
 	released chan struct{}
 	release  func()
 }
 
 func (f *hungFile) Read(context.Context, fs.FileHandle, []byte, int64) (fuse.ReadResult, syscall.Errno) {
-	f.asked.Store(true)
+	f.reads.Add(1)
 	<-f.released
 	return nil, syscall.EIO
 }
+
+func (f *hungFile) wasAsked() bool { return f.reads.Load() > 0 }
 
 func (*hungFile) Open(context.Context, uint32) (fs.FileHandle, uint32, syscall.Errno) {
 	return nil, fuse.FOPEN_DIRECT_IO, 0
@@ -58,7 +62,7 @@ func TestServerStuckOnItsSourceIsReplaced(t *testing.T) {
 	defer hung.release()
 	m := r.mount(r.path("share"), "--supervise", "--prefetch=off")
 	r.startScript(`cat mnt/hung`)
-	r.eventually("the share has taken the read", hung.asked.Load)
+	r.eventually("the share has taken the read", hung.wasAsked)
 	r.emberfs("restart", m.point).refuses("stuck")
 	m.killServer()
 	m.expect(files{"good": []byte("text")})
@@ -67,22 +71,23 @@ func TestServerStuckOnItsSourceIsReplaced(t *testing.T) {
 	r.expectAtMost("restarts, for the crash and for the cache", m.stats().Process.Restarts, 2)
 }
 
-func TestANewMountStandsInWhileAStuckServerHasItsCache(t *testing.T) {
+func TestANewMountIsRefusedWhileAStuckServerHasItsCache(t *testing.T) {
 	r := newRig(t)
 	hung := r.shareWithHungFile()
 	defer hung.release()
 	data := r.folders(1, kib, "b")
 	a := r.mountAt("a", r.path("share"), "--cache-dir=cache", "--prefetch=off")
 	r.startScript(`cat a/hung`)
-	r.eventually("the share has taken the read", hung.asked.Load)
+	r.eventually("the share has taken the read", hung.wasAsked)
 	a.signal(syscall.SIGKILL)
 
-	b := r.mountOnCache("b")
-	b.awaitLog("without the flash tier")
-	b.expect(data["b"])
+	r.emberfs("mount", "--daemon", "--log-file=log", "--cache-dir=cache", bucket+"/b", "b").refuses("stuck", "--cache-dir")
+	if slices.Contains(r.mounted(), r.path("b")) {
+		t.Error("it has left a mount behind")
+	}
 	hung.release()
 	a.wait()
-	r.eventually("it has the cache", func() bool { return b.stats().Flash.CapacityBytes > 0 })
+	r.mountOnCache("b").expect(data["b"])
 }
 
 func TestAStuckTrialIsRefusedAndHoldsUpNoStop(t *testing.T) {
@@ -91,18 +96,27 @@ func TestAStuckTrialIsRefusedAndHoldsUpNoStop(t *testing.T) {
 	defer hung.release()
 	r.bucket(tree)
 	configured, _ := r.withAWSConfig()
-	m := configured.mount(bucket, "--profile=work", "--timeout=2s")
+	m := configured.mount(bucket, "--profile=work", "--timeout=5s")
 	m.expect(tree)
 	r.sh(`ln -sf share/hung config`)
 	r.emberfs("restart", m.point).refuses("goes on as it was", "stuck")
 	m.stop()
 }
 
-func TestADaemonThatIsStuckAsItStartsSaysWhy(t *testing.T) {
+func TestADaemonThatIsStuckAsItStartsIsNotAwaited(t *testing.T) {
 	r := newRig(t)
 	hung := r.shareWithHungFile()
 	defer hung.release()
-	r.with("AWS_CONFIG_FILE="+r.path("share/hung")).emberfs("mount", "--daemon", "--log-file=log", "--timeout=1s", bucket, "mnt").refuses("AWS configuration")
+	start := func(timeout string) *process {
+		before := hung.reads.Load()
+		p := r.with("AWS_CONFIG_FILE="+r.path("share/hung")).emberfs("mount", "--daemon", "--log-file=log", timeout, bucket, "mnt")
+		r.eventually("the share has taken the read", func() bool { return hung.reads.Load() > before })
+		return p
+	}
+	start("--timeout=5s").refuses("AWS configuration")
+	p := start("--timeout=1h")
+	p.signal(syscall.SIGINT)
+	p.refuses("interrupted")
 }
 
 func TestAGuestDoesWithoutAnAWSConfigurationThatIsStuck(t *testing.T) {
@@ -112,11 +126,14 @@ func TestAGuestDoesWithoutAnAWSConfigurationThatIsStuck(t *testing.T) {
 	data := r.folders(1, kib, "a", "b")
 	a := r.mountOnCache("a")
 	configured, _ := r.withAWSConfig()
-	b := configured.mountOnCache("b", "--profile=work", "--timeout=2s")
+	b := configured.mountOnCache("b", "--profile=work", "--timeout=5s")
 	r.emberfs("warm", b.point).succeeds()
 	r.sh(`ln -sf share/hung config`)
 	a.handOver()
 	b.awaitLog("without the AWS configuration")
 	r.expectOneServer(a, b)
+	before := hung.reads.Load()
+	time.Sleep(2 * time.Second) // in which the server probes for it
+	r.expectAtMost("helpers that are stuck", hung.reads.Load(), before)
 	b.expect(data["b"])
 }

@@ -10,11 +10,14 @@ import (
 	"context"
 	"crypto/x509"
 	"encoding/gob"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
 	"os"
 	"os/exec"
+	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -125,6 +128,10 @@ func askHelper(ctx context.Context, o Options, q helperQuestion) (a helperAnswer
 	return a, nil
 }
 
+// configHelpers has the environments whose configuration a helper is reading. Each
+// mount has its own, and gets one helper at a time, so that stuck ones do not pile up.
+var configHelpers sync.Map
+
 // loadHelpersConfig is loadAWSConfig for o.Environment. The result has only an HTTP
 // client, and has that after an error too, so that this process's proxy is never used.
 func loadHelpersConfig(ctx context.Context, o Options, storeURL string) (aws.Config, error) {
@@ -132,6 +139,11 @@ func loadHelpersConfig(ctx context.Context, o Options, storeURL string) (aws.Con
 	defer cancel()
 	// The helper's own timeout has the better message, but one that is stuck on a hung disk cannot exit.
 	a, err := guard.Within(ctx, o.Clock, o.Timeout+time.Second, func() (helperAnswer, error) {
+		environment := strings.Join(o.Environment, "\x00")
+		if _, running := configHelpers.LoadOrStore(environment, true); running {
+			return helperAnswer{}, errors.New("the AWS configuration is on a disk that does not answer")
+		}
+		defer configHelpers.Delete(environment)
 		return askHelper(ctx, o, helperQuestion{StoreURL: storeURL})
 	})
 	if a.Failure != "" {

@@ -32,11 +32,11 @@ const (
 
 // A Report is one message on a Link.
 type Report struct {
-	Event   Event
-	Text    string
-	State   *State
-	LogJSON bool
-	Stays   bool // with Ended or Moved: the process closes the mount's files, so its exit need not be awaited
+	Event       Event
+	Text        string
+	State       *State
+	LogJSON     bool
+	ClosesFiles bool // with Ended or Moved: it lets go of the mount's files at once, so its exit need not be awaited
 }
 
 // A Link is one end of the connection between a supervisor and a server. After
@@ -138,6 +138,16 @@ func (l Link) Receive() (Report, error) {
 
 // SayStop ends the supervisor's side. Reports still arrive.
 func (l Link) SayStop() { _ = l.use(func(fd int) error { return unix.Shutdown(fd, unix.SHUT_WR) }) }
+
+// HeardStop reports whether the other side has said stop, or is gone.
+func (l Link) HeardStop() (heard bool) {
+	_ = l.use(func(fd int) error {
+		n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLRDHUP}}, 0)
+		heard = n > 0
+		return err
+	})
+	return heard
+}
 
 // HangUp closes a link on which a Receive may be waiting, and ends that too.
 func (l Link) HangUp() {

@@ -90,7 +90,7 @@ type State struct {
 	StuckPID  int  // of that server, if known
 
 	SupervisorPID int // negative for one in another PID namespace
-	// SupervisorSupportsMoves says that it knows the reports Moved and Stays. One of an earlier release clears this.
+	// SupervisorSupportsMoves says that it knows Moved and Report.ClosesFiles. One of an earlier release clears this.
 	SupervisorSupportsMoves bool
 	Restarts, Crashes       int64
 

@@ -15,8 +15,8 @@ import (
 const (
 	// stuckAfter is how long a thread must sleep in one call to count as stuck.
 	stuckAfter = time.Second
-	// DeathWatch is how often to ask whether a process CannotDie.
-	DeathWatch = 500 * time.Millisecond
+	// StuckPollInterval is how often to ask whether a process CannotDie.
+	StuckPollInterval = 500 * time.Millisecond
 )
 
 // Stuck reports whether a process has a thread that a dead disk or file system
@@ -54,9 +54,9 @@ func Dying(pid int) bool {
 // CannotDie reports whether a process is dying and stuck. Stuck takes time, in which an exec may finish, so it asks again.
 func CannotDie(pid int) bool { return Dying(pid) && Stuck(pid) && Dying(pid) }
 
-// Wait returns true once a child has ended, and false if it CannotDie.
+// WaitUnlessStuck returns true once a child has ended, and false if it CannotDie.
 // Only after true may the caller read the child's ProcessState and output.
-func Wait(child *exec.Cmd) bool {
+func WaitUnlessStuck(child *exec.Cmd) bool {
 	ended := make(chan struct{})
 	go func() {
 		_ = child.Wait() // the caller reads its state
@@ -66,7 +66,7 @@ func Wait(child *exec.Cmd) bool {
 		select {
 		case <-ended:
 			return true
-		case <-time.After(DeathWatch):
+		case <-time.After(StuckPollInterval):
 			if CannotDie(child.Process.Pid) {
 				return false
 			}

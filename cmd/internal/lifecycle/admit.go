@@ -42,7 +42,7 @@ func (s *server) joinCache(ctx context.Context) error {
 	for _, name := range service.CacheFlags() { // in case this mount's server is the next host
 		copySetting(s.state.Settings, s.host.settings, name)
 	}
-	s.host.noteStarting(s) // before the check, so that of two that come together one sees the other
+	s.host.noteStarting(s) // before the check, so that of two concurrent joins at least one sees the other
 	if stateOf(s.state) == takingOver {
 		return nil
 	}

@@ -43,8 +43,8 @@ func startDaemon(ctx context.Context, state *handover.State, announce func(line 
 		announce(line)
 		return nil
 	}
-	cause := stuckInDying
-	if handover.Wait(child) { // so that all is released when we return
+	cause := causeStuck
+	if handover.WaitUnlessStuck(child) { // so that all is released when we return
 		cause = child.ProcessState.String()
 	}
 	if line, ok := strings.CutPrefix(string(text), statusFailed); ok {

@@ -119,6 +119,10 @@ func (h *host) serveGuest(link handover.Link) {
 		return
 	}
 	join.State.Set(handover.Supervisor, link.File)
+	if link.HeardStop() { // its supervisor has given up waiting, and another server may have the mount
+		join.State.Close()
+		return
+	}
 	s := h.newServer(join.State, true)
 	if s == nil { // so it will try the next host
 		join.State.Close()

@@ -89,6 +89,7 @@ func (p Program) Resume(ctx context.Context, state *handover.State) (err error) 
 			if err != nil {
 				tellParent(parent, statusFailed, err.Error())
 			}
+			parent.Close() // a stuck thread would keep it open past our exit
 		}()
 	}
 	if state.File(handover.Supervisor) == nil {

@@ -72,14 +72,13 @@ type transition struct {
 // a row for every report in every state.
 var transitions = map[lifeState]map[event]transition{
 	mounting: {
-		ready:       {serving, serve, watch},
-		partlyReady: {standingIn, serve, never}, // a stuck server has its cache
-		restart:     {mounting, never, watch},
-		stop:        {stopping, quit, passStop},
-		finished:    {ended, never, exit},
-		moved:       {mounting, move, follow},
-		failed:      {ended, quit, abandon},
-		died:        {ended, never, abandon},
+		ready:    {serving, serve, watch},
+		restart:  {mounting, never, watch},
+		stop:     {stopping, quit, passStop},
+		finished: {ended, never, exit},
+		moved:    {mounting, move, follow},
+		failed:   {ended, quit, abandon},
+		died:     {ended, never, abandon},
 	},
 	serving:    whileServing,
 	standingIn: whileServing,

@@ -119,8 +119,8 @@ func (s *modelServer) execOr(e event, next lifeState) (event, bool) {
 func (s *modelServer) start() event {
 	e := s.oneOf(ready, ready, partlyReady, failed, moved)
 	if s.state == mounting {
-		e = s.oneOf(ready, ready, ready, partlyReady, failed, stop, moved)
-		s.mounted = s.mounted || e != failed && e != stop // it mounts before it moves
+		e = s.oneOf(ready, ready, ready, ready, failed, stop, moved)
+		s.mounted = s.mounted || e == ready || e == moved // it mounts before it moves
 	}
 	s.cacheOpen, s.failed = e == ready || e == partlyReady, e == failed
 	return e

@@ -48,7 +48,7 @@ func (p Program) NewNode(ctx context.Context, settings map[string]handover.Setti
 }
 
 // Open opens the cache. A broken disk is no reason to fail, since programs may be waiting.
-// When something that the node or a mount does without is back, it calls restart, which must not block.
+// It calls restart, which must not block, when a missing part such as the flash tier or an AWS configuration becomes available.
 func (n *Node) Open(restart func()) (err error) {
 	h := n.host
 	h.cache, err = service.OpenCache(n.config.Service)

@@ -88,8 +88,10 @@ func (p *peer) receive() {
 	close(p.reports)
 }
 
-// stuckInDying stands in for the exit status of a process that cannot finish dying.
-const stuckInDying = "a thread of it is stuck in the kernel"
+func (p *peer) closesFiles() bool { return p.endReport != nil && p.endReport.ClosesFiles }
+
+// causeStuck is reported in place of an exit status for a process that cannot finish dying.
+const causeStuck = "a thread of it is stuck in the kernel"
 
 // cause says what a server that is gone has died of.
 func (p *peer) cause() string {

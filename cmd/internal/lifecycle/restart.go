@@ -45,7 +45,7 @@ func (s *server) successor() *handover.State {
 	next.Earlier = new(s.state.Setup)
 	next.Set(handover.Fallback, s.state.File(handover.Program))
 	next.Restarts++
-	next.StandIn = next.StandIn && !isNoLongerDying(next.StuckPID)
+	next.StandIn = next.StandIn && !hasExitedOrRecovered(next.StuckPID)
 	return next
 }
 
@@ -162,7 +162,7 @@ func (s *server) try(ctx context.Context, next *handover.State) error {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	defer context.AfterFunc(ctx, func() { _ = cmd.Process.Kill() })()
-	if !handover.Wait(cmd) {
+	if !handover.WaitUnlessStuck(cmd) {
 		return errStuckCall
 	}
 	line, _, _ := strings.Cut(stderr.String(), "\n")

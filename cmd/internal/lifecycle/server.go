@@ -84,17 +84,17 @@ func (s *server) live() error {
 	s.release()
 	s.err = cmp.Or(s.err, s.host.remove(s)) // if it never came to save the cache
 
-	report := handover.Report{Event: handover.Ended, Stays: s.isGuest || s.stays}
+	report := handover.Report{Event: handover.Ended, ClosesFiles: s.isGuest || s.stays}
 	if s.hasMoved {
 		// A mount that was served here keeps its files and its link open until we exit or exec,
 		// since the supervisor starts the next server when the link closes.
-		letsGo := s.running == nil && link.File != nil
-		report = handover.Report{Event: handover.Moved, Text: s.movesTo, State: s.state.With(movingRoles...), Stays: letsGo}
+		closesFiles := s.running == nil && link.File != nil
+		report = handover.Report{Event: handover.Moved, Text: s.movesTo, State: s.state.With(movingRoles...), ClosesFiles: closesFiles}
 	} else if s.err != nil {
 		report.Text = s.err.Error()
 	}
 	reported := link.File != nil && link.Send(report) == nil
-	if report.Stays {
+	if report.ClosesFiles {
 		s.closeFiles()
 	}
 	if reported {
@@ -272,7 +272,7 @@ func (s *server) fallBack() event {
 	s.release()
 	_ = s.host.remove(s) // s.err is what went wrong
 	state := s.state
-	if s.ctx.Err() != nil && state.SupervisorPID == 0 { // only a supervisor could tell the next server to stop
+	if s.ctx.Err() != nil && state.SupervisorPID == 0 { // an exec would lose the stop, and no supervisor would repeat it
 		return failed
 	}
 	state.Setup, state.Earlier, state.Failure = *state.Earlier, nil, s.err.Error()

@@ -45,16 +45,16 @@ var errStuckServer = errors.New("a server that cannot finish dying still has it"
 func (s *server) awaitStuckServer() {
 	pid := s.state.StuckPID
 	s.noteMissing("the flash tier", errStuckServer, func(context.Context) error {
-		if !isNoLongerDying(pid) {
+		if !hasExitedOrRecovered(pid) {
 			return errStuckServer
 		}
 		return nil
 	})
 }
 
-// isNoLongerDying is true of a process that is gone, and of a host that has come out of a stuck exec.
+// hasExitedOrRecovered is true once a stuck server is gone, or has come out of a stuck exec.
 // It is false for 0. Supervisors of earlier releases send no ID, and replace a stand-in themselves.
-func isNoLongerDying(pid int) bool { return pid > 0 && !handover.Dying(pid) }
+func hasExitedOrRecovered(pid int) bool { return pid > 0 && !handover.Dying(pid) }
 
 // awaitMissingPart returns true once one of the parts is available, so that a restart would get it.
 // It returns false if there are none, or ctx ends.

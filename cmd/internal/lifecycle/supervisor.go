@@ -107,6 +107,10 @@ func (s *supervisor) setNext(next *handover.State, host string) {
 
 // begin has a server take up a state: the host if there is one, and otherwise a child.
 func (s *supervisor) begin(state *handover.State) event {
+	if s.hasStuckServer() && !state.HasBeenServed() { // no program waits for a new mount, so it gets all its parts or none
+		s.err = errors.New("the server that has the cache directory is stuck on a source or a disk; try again when that answers, or give another --cache-dir")
+		return failed
+	}
 	state.SupervisorPID, state.SupervisorSupportsMoves = os.Getpid(), true
 	state.StandIn, state.StuckPID, state.Environment = false, 0, nil
 	if s.hasStuckServer() {
@@ -163,7 +167,7 @@ func isClosed(c <-chan struct{}) bool {
 // watch waits for the next event of the latest server.
 func (s *supervisor) watch() event {
 	c := s.server
-	tick := time.NewTicker(handover.DeathWatch)
+	tick := time.NewTicker(handover.StuckPollInterval)
 	defer tick.Stop()
 	for {
 		select {
@@ -172,7 +176,7 @@ func (s *supervisor) watch() event {
 			return stop
 		case r, open := <-c.reports:
 			if !open {
-				if c.endReport == nil || !c.endReport.Stays {
+				if !c.closesFiles() {
 					<-c.gone
 				}
 				if isClosed(s.stop) { // a signal to the whole group may be what ended it
@@ -184,17 +188,18 @@ func (s *supervisor) watch() event {
 				return e
 			}
 		case <-tick.C:
-			if len(c.reports) > 0 || !handover.CannotDie(c.pid) {
+			if !handover.CannotDie(c.pid) || len(c.reports) > 0 {
 				continue
 			}
 			// What it is stuck on may be a request that only the next server can answer.
 			if c.child != nil {
 				_ = c.child.Process.Kill() // in case it is in exec
 			}
-			if !s.hasStuckServer() {
+			c.link.SayStop() // so that a host which comes out of a stuck exec drops our Join
+			if !s.hasStuckServer() && !c.closesFiles() {
 				s.stuckServer = c
 			}
-			return s.classifyExit(stuckInDying)
+			return s.classifyExit(causeStuck)
 		}
 	}
 }
