@@ -4,10 +4,16 @@ package main
 
 import (
 	"os"
+	"runtime"
 
 	"github.com/emberfs/emberfs/cmd"
 )
 
+// The kernel gives a signal such as SIGTERM to the main thread, even while that is
+// stuck in a call to a hung disk. So the main thread does no work.
+func init() { runtime.LockOSThread() }
+
 func main() {
-	os.Exit(cmd.Main(os.Args))
+	go func() { os.Exit(cmd.Main(os.Args)) }()
+	select {}
 }

@@ -5,6 +5,7 @@ package tests
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math"
 	"os"
 	"slices"
@@ -136,4 +137,16 @@ func TestAGuestDoesWithoutAnAWSConfigurationThatIsStuck(t *testing.T) {
 	time.Sleep(2 * time.Second) // in which the server probes for it
 	r.expectAtMost("helpers that are stuck", hung.reads.Load(), before)
 	b.expect(data["b"])
+}
+
+// The kernel gives a process's signals to its main thread, even if that is stuck.
+func TestTheMainThreadIsKeptFreeForSignals(t *testing.T) {
+	r, tree := newRig(t), series("%d", 10, kib)
+	r.directory(tree)
+	for i := range 5 { // by chance, any of Go's threads may sit out one mount's work
+		m := r.mountAt(fmt.Sprint("mnt-", i), r.path("src"))
+		m.expectTree(tree)
+		mainThread := fmt.Sprintf("/proc/%d/task/%[1]d/", m.cmd.Process.Pid)
+		r.expectMention(string(r.read(mainThread+"io")), "syscw: 0\n") // it has written no file and no reply
+	}
 }
