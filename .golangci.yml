@@ -1,7 +1,6 @@
 version: "2"
 
 run:
-  timeout: 8m
   build-tags: [cluster]
   allow-parallel-runners: true
 
